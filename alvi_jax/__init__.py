@@ -1,0 +1,31 @@
+"""Batched, differentiable solvers for variational inequalities in JAX."""
+
+from . import problems, regularizers, sets
+from ._adjoint import ImplicitAdjoint, UnrolledAdjoint
+from ._constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
+from ._problem import VI
+from ._solution import Solution, Status
+from ._solve import solve
+from ._solvers.alavi import ALAVI
+from ._solvers.hybrid import Hybrid
+from ._solvers.newton import Newton
+
+__all__ = [
+    "ALAVI",
+    "Equality",
+    "Hybrid",
+    "ImplicitAdjoint",
+    "InCone",
+    "Inequality",
+    "LinearEquality",
+    "LinearInequality",
+    "Newton",
+    "Solution",
+    "Status",
+    "UnrolledAdjoint",
+    "VI",
+    "problems",
+    "regularizers",
+    "sets",
+    "solve",
+]

@@ -1,0 +1,69 @@
+"""Control flow that stays cheap under `vmap`, and a `jit` that traces Python floats."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def replace(state: T, /, **changes: Any) -> T:
+    """Copy a state with some fields changed."""
+    return dataclasses.replace(state, **changes)  # pyright: ignore[reportArgumentType]
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )
+
+
+def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:
+    """Return `fn(value)` where `condition` holds, and `value` elsewhere.
+
+    A batched `cond` always runs both branches. This loop of at most one trip is skipped whenever
+    no lane needs it. It cannot be differentiated in reverse mode.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros((), bool), fn(carry[1])),
+        (condition, value),
+    )[1]
+
+
+def placeholder(fn: Callable[[], T]) -> T:
+    """Zeros shaped like the result of `fn`, which is not run."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fn))
+
+
+def full_precision() -> Any:
+    """A context in which GPUs do not round float32 matrix products to TF32."""
+    return jax.default_matmul_precision("highest")
+
+
+def compiled(fn: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` that traces arrays and Python floats, and holds every other leaf static.
+
+    `equinox.filter_jit` would recompile for each new float. The result must hold only arrays.
+    """
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    def run(traced: list[Any], static: tuple[Any, ...], treedef: Any) -> T:
+        leaves = [s if t is None else t for t, s in zip(traced, static, strict=True)]
+        with full_precision():
+            return fn(*treedef.unflatten(leaves))
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> T:
+        leaves, treedef = jax.tree.flatten(args)
+        traced = [x if isinstance(x, float) or eqx.is_array(x) else None for x in leaves]
+        static = tuple(x if t is None else None for x, t in zip(leaves, traced, strict=True))
+        return run(traced, static, treedef)
+
+    return call

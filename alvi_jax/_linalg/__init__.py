@@ -1,0 +1,1 @@
+"""The linear algebra that Newton's method and the implicit adjoint share."""

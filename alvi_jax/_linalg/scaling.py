@@ -1,0 +1,93 @@
+"""Row and column scales that balance the lifted Jacobian J, after Ruiz.
+
+Entries that a cone or a set couples share one scale, so every prox keeps its closed form. The
+problem itself is never rescaled: the scales act through the steps of the proxes and the norms.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._kkt import KKT
+from .._numerics import divide, finite_or, probe
+from .jacobian import DenseJacobian, Linear
+
+_DENSE_SWEEPS = 6
+_SAMPLED_SWEEPS = 3
+_SAMPLES = 3
+SAMPLED_COST = 2 * _SAMPLED_SWEEPS * _SAMPLES  # products with J
+
+
+class Scaling(eqx.Module):
+    """diag(row) J diag(column) has rows and columns of about unit size."""
+
+    row: Array
+    column: Array
+
+    @property
+    def step(self) -> Array:
+        return self.row * self.column
+
+    def transposed(self) -> "Scaling":
+        return Scaling(self.column, self.row)
+
+
+def _ruiz(kkt: KKT, norms: Callable[[Scaling], tuple[Array, Array]], sweeps: int) -> Scaling:
+    def sweep(_: Array, scaling: Scaling) -> Scaling:
+        rows, columns = (kkt.pool(finite_or(size)) for size in norms(scaling))
+        return Scaling(
+            scaling.row * divide(1.0, jnp.sqrt(rows), 1.0),
+            scaling.column * divide(1.0, jnp.sqrt(columns), 1.0),
+        )
+
+    ones = jnp.ones(kkt.n + kkt.m, kkt.primal.layout.dtype)
+    return jax.lax.fori_loop(0, sweeps, sweep, Scaling(ones, ones))
+
+
+def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian) -> Scaling:
+    hessian, rows = jnp.abs(jacobian.hessian), jnp.abs(jacobian.rows)
+
+    def largest(hessian: Array, outer: Array, inner: Array) -> Array:
+        x, p = kkt.split(inner)
+        top = jnp.maximum(
+            jnp.max(hessian * x[None, :], axis=1), jnp.max(rows * p[:, None], axis=0, initial=0.0)
+        )
+        return outer * jnp.concatenate([top, jnp.max(rows * x[None, :], axis=1)])
+
+    return _ruiz(
+        kkt,
+        lambda s: (largest(hessian, s.row, s.column), largest(hessian.T, s.column, s.row)),
+        _DENSE_SWEEPS,
+    )
+
+
+def equilibrate_sampled(kkt: KKT, product: Linear) -> Scaling:
+    """From random products alone. Rounding the scales keeps their noise out of a tidy problem."""
+    like = jnp.zeros(kkt.n + kkt.m, kkt.primal.layout.dtype)
+    transposed = jax.linear_transpose(product, like)
+
+    def norms(scaling: Scaling) -> tuple[Array, Array]:
+        def add(seed: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            v = probe(like, seed)
+            rows = scaling.row * product(scaling.column * v)
+            columns = scaling.column * transposed(scaling.row * v)[0]
+            return sums[0] + rows**2, sums[1] + columns**2
+
+        rows, columns = jax.lax.fori_loop(0, _SAMPLES, add, (like, like))
+        return jnp.sqrt(rows / _SAMPLES), jnp.sqrt(columns / _SAMPLES)
+
+    return coarsen(kkt, _ruiz(kkt, norms, _SAMPLED_SWEEPS), 8.0)
+
+
+def coarsen(kkt: KKT, scaling: Scaling, base: float) -> Scaling:
+    """Make scales equal within x, and within p, unless they are `base` times off the mean."""
+
+    def snap(scale: Array) -> Array:
+        logs = jnp.log(scale) / jnp.log(jnp.asarray(base, scale.dtype))
+        mean = jnp.sum(logs) / max(scale.size, 1)
+        return base ** (mean + jnp.trunc(logs - mean))
+
+    return jax.tree.map(lambda s: jnp.concatenate([snap(part) for part in kkt.split(s)]), scaling)

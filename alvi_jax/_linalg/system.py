@@ -1,0 +1,115 @@
+"""The matrix K = (Ĵ + δ I) P + I - P, and ways to solve with it.
+
+Ĵ is the scaled Jacobian of the lifted operator, and P the symmetric derivative of the prox. K is
+the Jacobian of the normal map. Built on the transpose of Ĵ, it is the transposed Jacobian of the
+natural map, which is how the adjoint uses it.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._blocks import Block
+from .._kkt import KKT
+from .._numerics import finite_or
+from .jacobian import DenseJacobian, Linear, can_eliminate, materialize
+from .scaling import Scaling
+
+
+def _prox_derivative(block: Block, z: Array, step: Array, mu: Any) -> Linear:
+    if block.separable:
+        diagonal = block.spectral(z, step, mu, lambda d: d, jnp.ones_like(z))
+        return lambda v: diagonal * v
+    if block.has_spectrum:
+        return lambda v: block.spectral(z, step, mu, lambda d: d, v)
+    return jax.linearize(lambda at: block.prox(at, step, mu), z)[1]
+
+
+def _lu_solver(matrix: Array) -> Linear:
+    factors, _, permutation = jax.lax.linalg.lu(matrix)
+
+    def solve(b: Array) -> Array:
+        triangular = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
+        permuted = b.at[permutation].get(unique_indices=True, mode="promise_in_bounds")
+        return triangular(triangular(permuted[:, None], lower=True, unit_diagonal=True))[:, 0]
+
+    return solve
+
+
+@dataclasses.dataclass
+class System:
+    """K at the prox argument `z`, with smoothing `mu`, in scaled variables."""
+
+    kkt: KKT
+    scaling: Scaling
+    z: Array
+    mu: Array | None
+
+    def __post_init__(self) -> None:
+        kkt = self.kkt
+        self._primal_at, self._dual_at = zip(
+            kkt.split(self.z), kkt.split(self.scaling.step), kkt.split(self.mu), strict=True
+        )
+        self._primal = _prox_derivative(kkt.primal, *self._primal_at)
+        self._dual = _prox_derivative(kkt.dual, *self._dual_at)
+
+    def project(self, v: Array) -> Array:
+        """P v."""
+        x, p = self.kkt.split(v)
+        return jnp.concatenate([self._primal(x), self._dual(p)])
+
+    def matvec(self, jacobian: Linear, delta: Any, v: Array) -> Array:
+        moved = self.project(v)
+        scaled = self.scaling.row * jacobian(self.scaling.column * moved)
+        return scaled + delta * moved + (v - moved)
+
+    def factor(self, jacobian: DenseJacobian, delta: Any) -> Linear:
+        """Factorise K. The result is a linear function, so it can be transposed."""
+        if not can_eliminate(self.kkt):
+            return _lu_solver(materialize(functools.partial(self.matvec, jacobian, delta), self.z))
+        kkt, rows = self.kkt, jacobian.rows
+        (x_row, p_row), (x_column, p_column) = map(kkt.split, (self.scaling.row, self.scaling.column))
+
+        def dual_function(fn: Any, v: Array) -> Array:
+            return kkt.dual.spectral(*self._dual_at, fn, v)
+
+        def weigh(v: Array) -> Array:
+            return dual_function(lambda d: d / (delta * d + (1 - d)), v)
+
+        # The rows of p give (δ P + I - P) y_p = b_p + Â P y_x. Put that in the rows of x.
+        schur = jacobian.hessian
+        if kkt.m:
+            schur += jax.vmap(lambda column: p_row * p_column * weigh(column))(rows.T) @ rows
+        identity = jnp.eye(kkt.n, dtype=schur.dtype)
+        scaled = x_row[:, None] * schur * x_column[None, :]
+        moved, projector = (jax.vmap(self._primal)(m) for m in (scaled, identity))
+        solve_x = _lu_solver(moved + delta * projector + (identity - projector))
+        if not kkt.m:
+            return solve_x
+
+        def solve(b: Array) -> Array:
+            b_x, b_p = kkt.split(b)
+            y_x = solve_x(b_x - x_row * ((p_column * weigh(b_p)) @ rows))
+            pushed = b_p + p_row * (rows @ (x_column * self._primal(y_x)))
+            return jnp.concatenate([y_x, dual_function(lambda d: 1 / (delta * d + (1 - d)), pushed)])
+
+        return solve
+
+    def free_entries(self) -> Array:
+        """Where the diagonal P of a separable problem is not zero."""
+        return self.project(jnp.ones_like(self.z)) != 0
+
+    def solve_on_free(self, jacobian: Linear, delta: Any, b: Array, capacity: int) -> Array:
+        """Solve with at most `capacity` free entries: elsewhere the columns of K are those of I."""
+        order = self.z.size
+        free = jnp.nonzero(self.free_entries(), size=capacity, fill_value=order)[0]
+        basis = (free[:, None] == jnp.arange(order, dtype=free.dtype)[None, :]).astype(b.dtype)
+        columns = finite_or(jax.vmap(functools.partial(self.matvec, jacobian, delta))(basis))
+        padding = jnp.diag((free == order).astype(b.dtype))
+        block = columns.at[:, free].get(mode="fill", fill_value=0).T + padding
+        y = _lu_solver(block)(b.at[free].get(mode="fill", fill_value=0))
+        return (b - y @ columns).at[free].set(y, mode="drop")

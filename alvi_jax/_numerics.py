@@ -1,0 +1,57 @@
+"""Small guarded operations on flat vectors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def eps_of(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def by_precision(x: Any, double: float, single: float) -> float:
+    """Pick the constant that suits the dtype of `x`."""
+    return double if jnp.finfo(x.dtype).bits >= 64 else single
+
+
+def max_norm(x: Array) -> Array:
+    return jnp.max(jnp.abs(x), initial=0.0)
+
+
+def norm(x: Array) -> Array:
+    return jnp.sqrt(jnp.sum(x * x))
+
+
+def safe_norm(x: Array) -> Array:
+    """The Euclidean norm of the last axis, kept as an axis, with a zero derivative at zero."""
+    square = jnp.sum(x * x, axis=-1, keepdims=True)
+    zero = square == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
+
+
+def divide(numerator: Any, denominator: Array, default: Any = 0.0) -> Array:
+    """The quotient, or `default` where the denominator is zero, with finite derivatives."""
+    zero = denominator == 0
+    return jnp.where(zero, default, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def all_finite(*vectors: Array) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(v)) for v in vectors]))
+
+
+def finite_or(x: Array, default: Any = 0.0) -> Array:
+    return jnp.where(jnp.isfinite(x), x, default)
+
+
+def probe(like: Array, seed: Any = 0) -> Array:
+    """A fixed pseudo-random vector with entries of either sign and sizes in [0.5, 1].
+
+    An integer hash compiles much faster than `jax.random`, and probes need no more.
+    """
+    bits = jax.lax.iota(jnp.uint32, like.shape[0]) + jnp.asarray(seed + 1, jnp.uint32) * 7654321
+    for multiplier in (0x2C1B3C6D, 0x297A2D39, 0x2C1B3C6D):
+        bits = (bits ^ (bits >> 15)) * multiplier
+    uniform = (bits >> 12).astype(like.dtype) / 2.0**20
+    return jnp.where(uniform < 0.5, uniform - 1, uniform)

@@ -1,0 +1,1 @@
+"""One file for each method. See `_base.py` for what the driver asks of a solver."""

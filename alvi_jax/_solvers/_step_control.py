@@ -1,0 +1,161 @@
+"""Adaptive steps for ALAVI.
+
+α follows the local slope of G, as in Malitsky's golden ratio algorithm. A primal weight ω, set as
+in PDLP from how far u and p travel between restarts, shares the room that the constraints leave
+between α and γ. A restart goes to the average of its period when that beats the last point.
+"""
+
+import os
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import replace, select
+from .._estimates import row_norms, spectral_norm
+from .._kkt import KKT, Point
+from .._numerics import divide, eps_of, finite_or, max_norm, norm
+from .._tolerance import sizes
+from ._base import count
+
+E = lambda k, d: float(os.environ.get(k, d))
+_PHI = E("PHI", 1.5)
+ETA = 1 / _PHI
+_GROWTH = 1 / _PHI + 1 / _PHI**2
+_COUPLING = E("CPL", 0.5)  # the bound on α γ τ²
+MAX_FAILURES = 64  # non-finite trials in a row
+
+
+class Steps(eqx.Module):
+    alpha: Array
+    ratio: Array  # φ α_k / α_{k-1}
+    omega: Array
+    tau: Array  # the norm of the row-scaled ∇Θ
+    rows: Array  # the factor that gives each row of ∇Θ unit norm
+    failures: Array
+    restart: Array  # whether the next step goes to the mean
+    sums: Point  # over the period since the last restart
+    period: Array
+    total: Array
+    anchor: Point  # where the period began
+    last_merit: Array
+
+    @property
+    def dual_steps(self) -> Array:
+        bound = divide(_COUPLING, self.alpha * self.tau**2, jnp.inf)
+        return jnp.minimum(bound, 4 * self.omega**2 * self.alpha) * self.rows**2
+
+    @property
+    def mean_x(self) -> Array:
+        return self.sums.x
+
+    @property
+    def mean_p(self) -> Array:
+        return self.sums.p
+
+
+def _scale_rows(kkt: KKT, x: Array) -> tuple[Array, Array]:
+    if kkt.m == 0:
+        return kkt.dual.layout.zeros(), jnp.zeros((), x.dtype)
+    norms = finite_or(row_norms(kkt, x))
+    if not kkt.structure.affine_constraints:
+        # A curved row can be flat here, as |u|² <= 1 is at 0, and steep where it binds.
+        norms = jnp.maximum(norms, finite_or(jnp.abs(kkt.theta(x)) / (10 * norm(sizes(x)) + 1)))
+    rows = divide(1.0, kkt.dual.pool(norms), 1.0)
+    tau = spectral_norm(lambda v: rows * jax.jvp(kkt.theta, (x,), (v,))[1], x)
+    return rows, jnp.maximum(finite_or(tau), 1.0)
+
+
+def initial_steps(kkt: KKT, start: Point) -> Steps:
+    """Costs one evaluation of G, a short way downhill, for a first slope."""
+    x, size = start.x, max_norm(sizes(start.x))
+    rows, tau = _scale_rows(kkt, x)
+    push = start.force + kkt.linearize(x)[1](rows**2 * kkt.dual.prox(start.theta))
+    nearby = kkt.domain.prox(x - 1e-2 * size * divide(push, max_norm(push)))
+    slope = finite_or(divide(norm(kkt.operator(nearby) - start.g), norm(nearby - x)))
+    # With no slope to go by, the first step moves about as far as the point is large.
+    flat = divide(jnp.maximum(size, 1.0), max_norm(start.force), 1.0)
+    alpha = jnp.where(slope * flat > 1e-3, divide(0.5, slope), flat)
+    return Steps(
+        alpha=alpha,
+        ratio=jnp.ones_like(alpha),
+        omega=divide(_COUPLING**0.5, alpha * tau, 1.0) * E("OM0", 1),
+        tau=tau,
+        rows=rows,
+        failures=count(0),
+        restart=jnp.zeros((), bool),
+        sums=start,
+        period=count(0),
+        total=count(0),
+        anchor=start,
+        last_merit=jnp.full_like(alpha, jnp.inf),
+    )
+
+
+def adapt(steps: Steps, x: Array, move: Array, change: Array, theta_change: Array | None) -> Steps:
+    """The steps after a move that changed the operator by `change`."""
+    distance, tau = norm(move), steps.tau
+    # A move of rounding size says nothing about the slope, but must not stop α from growing.
+    informative = distance > eps_of(x) * norm(x)
+    if theta_change is not None:
+        secant = divide(norm(steps.rows * theta_change), distance)
+        tau = jnp.where(informative, jnp.maximum(tau, secant), tau)
+    inverse_slope = jnp.where(informative, divide(distance, norm(change), jnp.inf), jnp.inf)
+    alpha = jnp.minimum(
+        _GROWTH * steps.alpha,
+        (_PHI * steps.ratio / 4) * inverse_slope * (inverse_slope / steps.alpha),
+    )
+    alpha = jnp.minimum(alpha, divide(_COUPLING**0.5, steps.omega * tau, jnp.inf))
+    largest = float(jnp.finfo(x.dtype).max) ** 0.5
+    alpha = jnp.clip(alpha, 1 / largest, largest)
+    return replace(steps, alpha=alpha, ratio=_PHI * alpha / steps.alpha, tau=tau, failures=count(0))
+
+
+def accumulate(steps: Steps, point: Point) -> Steps:
+    period = steps.period + 1
+    weight = 1 / period.astype(point.x.dtype)
+    mean = jax.tree.map(lambda mean, new: mean + weight * (new - mean), steps.sums, point)
+    return replace(steps, sums=mean, period=period, total=steps.total + 1, restart=jnp.zeros((), bool))
+
+
+def back_off(steps: Steps) -> Steps:
+    """The steps after a trial that was not finite."""
+    return replace(
+        steps, alpha=steps.alpha / 4, failures=steps.failures + 1, restart=jnp.zeros((), bool)
+    )
+
+
+def _merit(kkt: KKT, steps: Steps, point: Point) -> Array:
+    """The length of a step from the point, in the method's own norm."""
+    gamma = steps.dual_steps
+    primal = kkt.primal.residual(point.x, point.force, steps.alpha)
+    dual = kkt.dual.residual(point.p, -point.theta, gamma)
+    return jnp.sum(primal**2) / steps.alpha + jnp.sum(dual**2 / gamma)
+
+
+def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
+    """Restart if the period has paid off, has stopped paying, or has run long.
+
+    The mean is judged by the mean of F, which is exact for an affine problem and costs nothing.
+    """
+    here, mean, anchor = (_merit(kkt, steps, at) for at in (point, steps.sums, steps.anchor))
+    merit = jnp.minimum(here, mean)
+    long = steps.period.astype(merit.dtype) >= E("LONG", 0.36) * steps.total.astype(merit.dtype)
+    due = (merit <= 0.04 * anchor) | ((merit <= 0.64 * anchor) & (merit > steps.last_merit)) | long
+    due &= steps.period >= 8
+    to_mean = mean < E("MEAN", 1) * here
+    end = select(to_mean, steps.sums, point)
+
+    primal = norm(end.x - steps.anchor.x)
+    dual = norm((end.p - steps.anchor.p) / steps.rows)
+    target = divide(dual, primal, jnp.where(dual > 0, jnp.inf, steps.omega))
+    omega = steps.omega * jnp.clip((E("BAL", 1) * target / steps.omega) ** E("SM", 0.5), 0.1, 10.0)
+    # Below this, ω no longer limits α and would only starve the multipliers.
+    omega = jnp.maximum(omega, divide(E("OMF", 0.03), steps.alpha * steps.tau))
+    restarted = replace(
+        steps, omega=omega, restart=to_mean, period=count(0), anchor=end, last_merit=jnp.full_like(merit, jnp.inf)
+    )
+    if not kkt.structure.affine_constraints:
+        rows, tau = _scale_rows(kkt, point.x)
+        restarted = replace(restarted, rows=rows, tau=tau)
+    return select(due, restarted, replace(steps, last_merit=merit))

@@ -1,0 +1,218 @@
+"""ALAVI, from Zhao, Zhu and Zhang, "An Augmented Lagrangian Approach to Conically Constrained
+Non-monotone Variational Inequality Problems". Equation numbers are the paper's."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require_choice, require_fraction, require_nonnegative, require_positive
+from .._control import compiled, replace, select
+from .._estimates import sampled_lipschitz
+from .._kkt import KKT, Point, bind
+from .._numerics import divide, eps_of, max_norm, norm
+from .._problem import VI, require_problem
+from . import _step_control as control
+from ._base import AbstractSolver, AbstractState, count
+
+_GOLDEN_ETA = (5**0.5 - 1) / 2  # the least η of Lemma 4.1, which allows the longest α
+_MAX_SUBPROBLEM_STEPS = 500
+
+
+class State(AbstractState):
+    """At the start of step k, `point.x` is u^k. Its multiplier is p^k if the steps are fixed; if
+    they adapt it is q^k, which saves a product with the constraint Jacobian."""
+
+    v: Array  # v^k
+    p: Array  # p^k
+    q: Array  # q^k
+    direction: Array  # G(u^k) + ∇Θ(u^k)ᵀq^k
+    steps: control.Steps | None
+    mean: tuple[Array, Array, Array] | None  # of u and q, and how many terms they hold
+
+
+class ALAVI(AbstractSolver):
+    """The augmented Lagrangian method of Zhao, Zhu and Zhang: one evaluation of G a step.
+
+    With no arguments the steps adapt, the constraint rows are scaled and the method restarts
+    itself. That mode has no convergence proof. Giving `alpha` runs the paper's method exactly,
+    which converges under primal-dual coherence with the steps of `ALAVI.from_constants`.
+
+    Args:
+        alpha: The fixed primal step.
+        gamma: The fixed dual step, needed with `alpha` if there are constraints.
+        eta: The fixed averaging weight, in (0, 1). The default is (√5 - 1) / 2.
+        linearize: For nonlinear constraints, whether to take the linearised step of Remark 1
+            rather than solve subproblem (27). The default is true for adaptive steps only.
+        ergodic: Whether to keep the running averages of u and q, as `Solution.average`.
+    """
+
+    alpha: Any = None
+    gamma: Any = None
+    eta: Any = None
+    linearize: bool | None = eqx.field(default=None, static=True)
+    ergodic: bool = eqx.field(default=False, static=True)
+
+    def __check_init__(self) -> None:
+        require_positive("alpha", self.alpha)
+        require_positive("gamma", self.gamma)
+        require_fraction("eta", self.eta)
+        require_choice("linearize", self.linearize, (None, True, False))
+        if self.alpha is None and (self.gamma is not None or self.eta is not None):
+            raise ValueError("`gamma` and `eta` belong to fixed steps: give `alpha` too.")
+
+    @classmethod
+    def from_constants(
+        cls,
+        problem: VI | None = None,
+        u0: Any = None,
+        args: Any = None,
+        *,
+        lipschitz: Any = None,
+        tau: Any = None,
+        eta: Any = _GOLDEN_ETA,
+        key: Array | None = None,
+        **options: Any,
+    ) -> "ALAVI":
+        """Fixed steps inside the window of Lemma 4.1: γ = 1/(2τ) and α = 1/(2η(γτ² + L + τ)).
+
+        `lipschitz` is L, the Lipschitz constant of G, and `tau` that of the constraints. Any that
+        is missing is estimated for `problem` by sampling near `u0`. A sample can only fall short
+        of the true constant, so the estimates are raised by a tenth.
+        """
+        require_nonnegative("lipschitz", lipschitz)
+        require_nonnegative("tau", tau)
+        if isinstance(eta, int | float) and not _GOLDEN_ETA - 1e-3 <= eta < 1:
+            raise ValueError(f"`eta` must lie in [{_GOLDEN_ETA:.3f}, 1) for Lemma 4.1, got {eta}.")
+        if lipschitz is None or tau is None:
+            if problem is None or u0 is None:
+                raise ValueError("Give `lipschitz` and `tau`, or `problem` and `u0` to estimate.")
+            require_problem(problem)
+            sampled = _sample_constants(problem, u0, args, jax.random.key(0) if key is None else key)
+            lipschitz = 1.1 * sampled[0] if lipschitz is None else lipschitz
+            tau = 1.1 * sampled[1] if tau is None else tau
+        lipschitz, tau = 1.0 * jnp.asarray(lipschitz), 1.0 * jnp.asarray(tau)
+        alpha = divide(1.0, 2 * eta * (lipschitz + 1.5 * tau), default=1.0)
+        return cls(alpha, divide(0.5, tau, default=1.0), eta, **options)
+
+    def _check(self, kkt: KKT) -> None:
+        if self.alpha is not None and self.gamma is None and kkt.m:
+            raise ValueError(
+                "`gamma` is needed with `alpha`, because this problem has multipliers. "
+                "`ALAVI.from_constants` gives both, and `ALAVI()` needs neither."
+            )
+
+    def _is_one_prox(self, kkt: KKT) -> bool:
+        linearize = self.alpha is None if self.linearize is None else self.linearize
+        return linearize or kkt.structure.affine_constraints
+
+    def _sizes(self, steps: control.Steps | None, dtype: Any) -> tuple[Array, Array, Array]:
+        if steps is not None:
+            return steps.alpha, steps.dual_steps, jnp.asarray(control.ETA, dtype)
+        alpha, gamma, eta = (
+            jnp.asarray(default if value is None else value, dtype)
+            for value, default in ((self.alpha, 1.0), (self.gamma, 1.0), (self.eta, _GOLDEN_ETA))
+        )
+        return alpha, gamma, eta
+
+    def _init(self, kkt: KKT, start: Point) -> State:
+        adaptive = self.alpha is None
+        steps = control.initial_steps(*jax.lax.stop_gradient((kkt, start))) if adaptive else None
+        gamma = self._sizes(steps, start.x.dtype)[1]
+        q = kkt.dual.prox(start.p + gamma * start.theta, gamma)
+        direction = start.g + kkt.linearize(start.x)[1](q)
+        mean = (start.x, q, jnp.zeros((), start.x.dtype)) if self.ergodic else None
+        return State(start, count(adaptive), start.x, start.p, q, direction, steps, mean)
+
+    def _step(self, kkt: KKT, state: State) -> State:
+        old = state.point
+        alpha, gamma, eta = self._sizes(state.steps, old.x.dtype)
+        if self._is_one_prox(kkt):  # (27), or Remark 1
+            u = kkt.primal.prox(state.v - alpha * state.direction, alpha)
+        else:
+            u = _solve_subproblem(kkt, state, alpha)
+        if state.steps is not None:
+            return self._adaptive_step(kkt, state, state.steps, u)
+        g, (theta, pullback) = kkt.operator(u), kkt.linearize(u)
+        p = kkt.dual.prox(state.p + gamma * theta, gamma)  # (28)
+        v = (1 - eta) * u + eta * state.v  # (25)
+        q = kkt.dual.prox(p + gamma * theta, gamma)  # (26)
+        point = Point(u, p, g, theta, g + pullback(p))
+        return State(point, state.evals + 1, v, p, q, g + pullback(q), None, _updated_mean(state))
+
+    def _adaptive_step(self, kkt: KKT, state: State, steps: control.Steps, u: Array) -> State:
+        old, frozen = state.point, jax.lax.stop_gradient
+        restart = steps.restart
+        u = jnp.where(restart, steps.mean_x, u)
+        g, (theta, pullback) = kkt.operator(u), kkt.linearize(u)
+        gamma = steps.dual_steps
+        p = jnp.where(restart, steps.mean_p, kkt.dual.prox(state.p + gamma * theta, gamma))
+        # The bend of nonlinear constraints limits a linearised step just as the slope of G does.
+        affine = kkt.structure.affine_constraints
+        change = g - old.g if affine else g + pullback(state.q) - state.direction
+        adapted = control.adapt(
+            steps, *frozen((u, u - old.x, change, None if affine else theta - old.theta))
+        )
+        gamma = adapted.dual_steps
+        q = kkt.dual.prox(p + gamma * theta, gamma)
+        point = Point(u, q, g, theta, g + pullback(q) if kkt.m else g)
+        v = jnp.where(restart, u, (1 - control.ETA) * u + control.ETA * state.v)
+        adapted = control.accumulate(adapted, point)
+        moved = State(point, state.evals + 1, v, p, q, point.force, adapted, _updated_mean(state))
+        retreat = replace(state, evals=moved.evals, v=old.x, steps=control.back_off(steps))
+        return select(point.finite, moved, retreat)
+
+    def _review(self, kkt: KKT, state: State) -> State:
+        if state.steps is None:
+            return state
+        return replace(state, steps=control.review(kkt, state.steps, state.point))
+
+    def _gave_up(self, state: State) -> Any:
+        return False if state.steps is None else state.steps.failures >= control.MAX_FAILURES
+
+    def _patience(self) -> int | None:
+        return 5000 if self.alpha is None else None
+
+    def _average(self, state: State) -> tuple[Array, Array] | None:
+        return None if state.mean is None else state.mean[:2]
+
+    def _can_unroll(self, kkt: KKT) -> bool:
+        return self._is_one_prox(kkt)
+
+
+def _updated_mean(state: State) -> tuple[Array, Array, Array] | None:
+    """Add u^k and q^k. Theorem 3 is stated for the average of p, but proved for that of q."""
+    if state.mean is None:
+        return None
+    u, q, terms = state.mean
+    return u + (state.point.x - u) / (terms + 1), q + (state.q - q) / (terms + 1), terms + 1
+
+
+def _solve_subproblem(kkt: KKT, state: State, alpha: Array) -> Array:
+    """(27) for a nonlinear Θ, by proximal gradient steps on q · Θ. It never evaluates G."""
+    g, q = state.point.g, state.q
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, gradient, weight, _, done = carry
+        step = 1 / (1 / alpha + weight)
+        trial = kkt.primal.prox(step * (state.v / alpha + weight * u - g - gradient), step)
+        trial_gradient = kkt.linearize(trial)[1](q)
+        curvature = divide(norm(trial_gradient - gradient), norm(trial - u))
+        stable = curvature <= weight + 0.5 / alpha
+        retry = jnp.where(jnp.isfinite(curvature), curvature, 2 / step)
+        settled = max_norm(trial - u) <= 4 * eps_of(u) * max_norm(trial)
+        u, gradient = select(stable, (trial, trial_gradient), (u, gradient))
+        return u, gradient, jnp.where(stable, 0.9 * weight, 1.2 * retry), settled, done + 1
+
+    start = (state.point.x, state.direction - g, jnp.zeros_like(alpha), jnp.zeros((), bool))
+    return jax.lax.while_loop(
+        lambda carry: ~carry[3] & (carry[4] < _MAX_SUBPROBLEM_STEPS), iterate, (*start, count(0))
+    )[0]
+
+
+@compiled
+def _sample_constants(problem: VI, u0: Any, args: Any, key: Array) -> tuple[Array, Array]:
+    kkt, x0, _ = bind(problem, u0, args)
+    return sampled_lipschitz(kkt, kkt.operator, x0, key), sampled_lipschitz(kkt, kkt.theta, x0, key)

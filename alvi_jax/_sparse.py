@@ -1,0 +1,45 @@
+"""Dense or sparse constraint matrices. The only user of `jax.experimental.sparse`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental import sparse
+
+
+def as_matrix(matrix: Any) -> Any:
+    """Return a dense array or a `BCOO`. A sparse input is never made dense."""
+    if scipy.sparse.issparse(matrix):
+        return sparse.BCOO.from_scipy_sparse(matrix.astype(np.result_type(matrix.dtype, "f4")))
+    if isinstance(matrix, sparse.BCSR):
+        return matrix.to_bcoo()
+    if isinstance(matrix, sparse.COO):
+        indices = jnp.stack([matrix.row, matrix.col], axis=1)
+        return sparse.BCOO((matrix.data, indices), shape=matrix.shape)
+    if isinstance(matrix, sparse.CSR | sparse.CSC):
+        major = jnp.searchsorted(matrix.indptr, jnp.arange(matrix.data.size), side="right") - 1
+        pair = [major.astype(matrix.indices.dtype), matrix.indices]
+        indices = jnp.stack(pair if isinstance(matrix, sparse.CSR) else pair[::-1], axis=1)
+        return sparse.BCOO((matrix.data, indices), shape=matrix.shape)
+    if isinstance(matrix, sparse.BCOO):
+        if matrix.n_sparse == 2 and matrix.n_dense == 0:
+            return matrix
+        return matrix.update_layout(n_batch=matrix.ndim - 2, n_dense=0, on_inefficient=None)
+    return matrix if isinstance(matrix, jax.Array) else jnp.asarray(matrix)
+
+
+def matrix_shape(matrix: Any) -> tuple[int, ...]:
+    if isinstance(matrix, sparse.BCOO):  # its own shape keeps a batch axis that vmap has removed
+        return matrix.data.shape[:-1] + matrix.shape[-2:]
+    return matrix.shape
+
+
+def matvec(matrix: Any, x: Array) -> Array:
+    if not isinstance(matrix, sparse.BCOO):
+        return matrix.astype(x.dtype) @ x
+    rows, columns = matrix.indices[:, 0], matrix.indices[:, 1]
+    terms = matrix.data.astype(x.dtype) * x.at[columns].get(mode="fill", fill_value=0)
+    return jnp.zeros(matrix.shape[-2], x.dtype).at[rows].add(terms, mode="drop")

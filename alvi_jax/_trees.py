@@ -1,0 +1,146 @@
+"""Pytrees: flattening to one vector, matching parameters to leaves, holding functions."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a pytree lies in a flat vector."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: Any
+
+    @classmethod
+    def of(cls, tree: Any, dtype: Any) -> "Layout":
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(treedef, tuple(np.shape(leaf) for leaf in leaves), np.dtype(dtype))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.size, self.dtype)
+
+    def flatten(self, tree: Any) -> Array:
+        leaves = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(tree)]
+        if len(leaves) == 1:
+            return leaves[0]
+        return jnp.concatenate(leaves) if leaves else self.zeros()
+
+    def unflatten(self, vector: Array) -> Any:
+        if len(self.shapes) == 1:
+            return self.treedef.unflatten([vector.reshape(self.shapes[0])])
+        sizes = [math.prod(shape) for shape in self.shapes]
+        pieces = jax.lax.split(vector, sizes) if sizes else []
+        return self.treedef.unflatten(
+            [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        )
+
+    def require_match(self, tree: Any, subject: str, reference: str) -> None:
+        found = Layout.of(tree, self.dtype)
+        if found != self:
+            raise ValueError(f"{subject} must be shaped like {reference}, {self}, got {found}.")
+
+    def __str__(self) -> str:
+        return str(self.treedef.unflatten([_ShapeLabel(shape) for shape in self.shapes]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ShapeLabel:
+    shape: tuple[int, ...]
+
+    def __repr__(self) -> str:
+        return f"shape {self.shape}"
+
+
+def as_floats(tree: Any) -> Any:
+    """Turn every leaf into a floating-point JAX array."""
+
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+    return jax.tree.map(convert, tree)
+
+
+def match_parameter(name: str, parameter: Any, u: Any, drop_axes: int = 0) -> Any:
+    """Broadcast a scalar, array or pytree to every leaf of `u`, less its last `drop_axes` axes."""
+
+    def fit(leaf: Array, value: Any) -> Array:
+        value = jnp.asarray(value, leaf.dtype)
+        shape = leaf.shape[: leaf.ndim - drop_axes]
+        if drop_axes and value.shape == shape + (1,) * drop_axes:
+            return value.reshape(shape)
+        try:
+            return jnp.broadcast_to(value, shape)
+        except ValueError:
+            raise ValueError(
+                f"`{name}` has shape {value.shape}, but must broadcast to {shape} "
+                f"for a variable of shape {leaf.shape}."
+            ) from None
+
+    leaves, treedef = jax.tree.flatten(u)
+    try:
+        values = treedef.flatten_up_to(parameter)
+    except (ValueError, TypeError):
+        try:
+            values = jax.tree.leaves(jax.tree.broadcast(parameter, u))
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"`{name}` must be a scalar, an array or a pytree that matches {treedef}, "
+                f"got {jax.tree.structure(parameter)}."
+            ) from None
+    return treedef.unflatten([fit(leaf, value) for leaf, value in zip(leaves, values, strict=True)])
+
+
+class StaticFunction(eqx.Module):
+    """A plain function as a pytree with no leaves, so its owner can pass through `jax.jit`."""
+
+    fn: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fn(*args)
+
+
+def as_pytree_function(name: str, fn: Any) -> Callable[..., Any]:
+    if not callable(fn):
+        raise TypeError(f"`{name}` must be callable, got {fn!r}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fn)) and jax.tree.leaves(fn)
+    return StaticFunction(fn) if is_leaf else fn
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`lax.stop_gradient` for a pytree that also holds things other than arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    value: Any
+
+
+class Closed(eqx.Module):
+    """A traced function whose leaves are exactly the arrays that it closed over."""
+
+    arrays: list[Any]
+    rest: _ByIdentity = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any], *example: Any) -> None:
+        leaves, treedef = jax.tree.flatten(eqx.filter_closure_convert(fn, *example))
+        self.arrays, rest = eqx.partition(leaves, eqx.is_array)
+        self.rest = _ByIdentity((rest, treedef))
+
+    def __call__(self, *args: Any) -> Any:
+        rest, treedef = self.rest.value
+        return treedef.unflatten(eqx.combine(self.arrays, rest))(*args)

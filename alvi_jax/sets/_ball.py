@@ -1,0 +1,69 @@
+"""Sets with one smooth face."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import require, require_nonnegative
+from .._numerics import divide, safe_norm
+from .._trees import match_parameter
+from ._base import AbstractSet, any_negative, map_leaves, per_vector
+from ._smoothing import positive_part, shrink_to_ball
+
+
+class Ball(AbstractSet):
+    """|u - center| <= radius in the Euclidean norm. `radius` may hold one value for each vector."""
+
+    radius: Any = 1.0
+    center: Any = 0.0
+    _coupled_axes: ClassVar[int] = 1
+
+    def __check_init__(self) -> None:
+        require_nonnegative("radius", self.radius)
+        require("center", self.center, np.isfinite, "finite")
+
+    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
+        def project(z: Array, mu: Array | None, radius: Array, center: Array) -> Array:
+            return center + shrink_to_ball(z - center, radius[..., None], per_vector(mu))
+
+        radius = match_parameter("radius", self.radius, z, drop_axes=1)
+        return map_leaves(project, z, mu, radius, match_parameter("center", self.center, z))
+
+    def _is_empty(self, u: Any) -> Array:
+        return any_negative(match_parameter("radius", self.radius, u, drop_axes=1))
+
+
+class Halfspace(AbstractSet):
+    """normal · u <= offset. `offset` may hold one value for each vector."""
+
+    normal: Any
+    offset: Any
+    _coupled_axes: ClassVar[int] = 1
+
+    def __check_init__(self) -> None:
+        require("normal", self.normal, np.isfinite, "finite")
+        require("offset", self.offset, lambda a: a > -np.inf, "a number above -inf")
+
+    def _parameters(self, u: Any) -> tuple[Any, Any]:
+        offset = match_parameter("offset", self.offset, u, drop_axes=1)
+        return match_parameter("normal", self.normal, u), offset
+
+    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
+        def project(z: Array, mu: Array | None, normal: Array, offset: Array) -> Array:
+            length = safe_norm(normal)
+            mu = None if mu is None else mu[..., :1] * length
+            excess = jnp.sum(normal * z, axis=-1, keepdims=True) - offset[..., None]
+            return z - normal * divide(positive_part(excess, mu), length**2)
+
+        return map_leaves(project, z, mu, *self._parameters(z))
+
+    def _is_empty(self, u: Any) -> Array:
+        return any_negative(
+            jax.tree.map(
+                lambda normal, offset: jnp.where(jnp.any(normal != 0, axis=-1), 0.0, offset),
+                *self._parameters(u),
+            )
+        )

@@ -1,0 +1,125 @@
+"""What the KKT map needs from a set or a regularizer."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require_nonnegative
+from .._control import full_precision
+from .._numerics import eps_of
+from .._trees import as_floats
+
+Spectrum = Callable[[Array], Array]
+
+
+def fill_like(tree: Any, value: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, value), tree)
+
+
+def map_leaves(fn: Callable[..., Array], z: Any, mu: Any, *rest: Any) -> Any:
+    """Map `fn(z, mu, *rest)` over leaves, where `mu` may be None."""
+    if mu is None:
+        return jax.tree.map(lambda leaf, *others: fn(leaf, None, *others), z, *rest)
+    return jax.tree.map(fn, z, mu, *rest)
+
+
+def per_vector(mu: Array | None) -> Array | None:
+    """The one value that a pooled array holds along its last axis."""
+    return None if mu is None else mu[..., :1]
+
+
+class AbstractTerm(eqx.Module):
+    """A closed convex function known through its prox; a set stands for its indicator.
+
+    Steps and smoothing levels are pytrees shaped like the point. They may vary between entries,
+    but not within a group that `_pool` ties together.
+    """
+
+    _coupled_axes: ClassVar[int] = 0  # trailing axes of each leaf on which the term acts jointly
+
+    @abc.abstractmethod
+    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
+        """The prox at `z`, smoothed by `mu` unless that is None."""
+
+    @property
+    def _separable(self) -> bool:
+        return self._coupled_axes == 0
+
+    @property
+    def _has_spectrum(self) -> bool:
+        return self._separable
+
+    def _bind(self, u: Any) -> Any:
+        """Check the term against a point, and expose any arrays that its functions close over."""
+        for leaf in jax.tree.leaves(u):
+            if leaf.ndim < self._coupled_axes:
+                raise ValueError(
+                    f"`{type(self).__name__}` needs arrays with at least {self._coupled_axes} "
+                    f"axes, got shape {leaf.shape}."
+                )
+        return self
+
+    def _pool(self, scale: Any) -> Any:
+        """Give each group of coupled entries its largest scale."""
+        axes = tuple(range(-self._coupled_axes, 0))
+        if not axes:
+            return scale
+        return jax.tree.map(
+            lambda s: jnp.broadcast_to(jnp.max(s, axes, keepdims=True, initial=0.0), s.shape), scale
+        )
+
+    def _residual(self, x: Any, move: Any, step: Any) -> Any:
+        """|x - prox(x - move)|, never less than the part of `move` that rounding swallowed."""
+        z = jax.tree.map(jnp.subtract, x, move)
+
+        def distance(x: Array, move: Array, z: Array, image: Array) -> Array:
+            lost = jnp.minimum(jnp.abs((x - z) - move), eps_of(x) * jnp.abs(x))
+            return jnp.maximum(jnp.abs(x - image), lost)
+
+        return jax.tree.map(distance, x, move, z, self._prox(z, step, None))
+
+    def _spectral(self, z: Any, step: Any, mu: Any, fn: Spectrum, v: Any) -> Any:
+        """fn(P) v, for the symmetric derivative P of the prox. Only where `_has_spectrum`."""
+        diagonal = jax.jvp(lambda at: self._prox(at, step, mu), (z,), (fill_like(z, 1),))[1]
+        return jax.tree.map(lambda d, leaf: fn(d) * leaf, diagonal, v)
+
+    def _is_empty(self, u: Any) -> Array:
+        """Whether traced parameters, which no constructor could check, admit no point."""
+        return jnp.zeros((), bool)
+
+    def _apply(self, u: Any, step: Any, smoothing: Any) -> Any:
+        require_nonnegative("smoothing", smoothing)
+        u = as_floats(u)
+        exact = isinstance(smoothing, int | float) and smoothing == 0
+        with full_precision():
+            mu = None if exact else fill_like(u, smoothing)
+            return self._bind(u)._prox(u, fill_like(u, step), mu)
+
+
+class AbstractSet(AbstractTerm):
+    """The type of every set. To use a set of your own, see `Projection`."""
+
+    def project(self, u: Any, smoothing: Any = 0.0) -> Any:
+        """The nearest point of the set; with `smoothing > 0`, a smooth map into the set."""
+        return self._apply(u, 1.0, smoothing)
+
+    @property
+    def _is_cone(self) -> bool:
+        return False
+
+    @property
+    def _self_dual(self) -> bool:
+        return False
+
+    def _bounds(self, u: Any) -> tuple[Any, Any]:
+        """The lower and upper bounds of a separable set, shaped like `u`."""
+        raise TypeError(f"`{type(self).__name__}` is not a box.")
+
+
+def any_negative(tree: Any) -> Array:
+    return jnp.any(jnp.array([jnp.any(leaf < 0) for leaf in jax.tree.leaves(tree)], bool))
