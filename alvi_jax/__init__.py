@@ -1,6 +1,8 @@
 """Batched, differentiable solvers for variational inequalities in JAX."""
 
-from . import problems, regularizers, sets
+from . import diagnostics, games, problems, regularizers, sets, traffic
+from ._selection import *  # noqa: F403
+from ._solvers._exports import *  # noqa: F403
 from ._adjoint import ImplicitAdjoint, UnrolledAdjoint
 from ._constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
 from ._problem import VI

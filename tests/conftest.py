@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+# Compilation dominates the suite, so trade the speed of the compiled code for it.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+ROOT = Path(__file__).parent.parent
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public test sets, which are not part of this repository."""
+    folder = Path(os.environ.get("ALVI_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public test sets are absent: set ALVI_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Each program holds many memory maps, and the kernel limits how many a process may have."""
+    yield
+    jax.clear_caches()
