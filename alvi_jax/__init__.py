@@ -4,7 +4,9 @@ from . import diagnostics, games, problems, regularizers, sets, traffic
 from ._selection import *  # noqa: F403
 from ._solvers._exports import *  # noqa: F403
 from ._adjoint import ImplicitAdjoint, UnrolledAdjoint
+from ._batch import solve_batch
 from ._constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
+from ._layer import EquilibriumLayer, MonotoneOperator
 from ._problem import VI
 from ._solution import Solution, Status
 from ._solve import solve
@@ -30,4 +32,7 @@ __all__ = [
     "regularizers",
     "sets",
     "solve",
+    "solve_batch",
+    "EquilibriumLayer",
+    "MonotoneOperator",
 ]

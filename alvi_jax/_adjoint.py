@@ -63,8 +63,8 @@ class ImplicitAdjoint(AbstractAdjoint):
 class UnrolledAdjoint(AbstractAdjoint):
     """Differentiate the solver's own steps, with checkpoints, treating step sizes as constants.
 
-    The whole budget of `max_steps` (1,000 by default) is paid for, though the point stops moving
-    once it has converged. With `solver=None` the solver is `ALAVI()`.
+    It always takes `max_steps` steps (1,000 by default), because the derivative converges later
+    than the point does. With `solver=None` the solver is `ALAVI()`.
     """
 
 
@@ -88,7 +88,7 @@ def _solution(treedef: Any, throw: bool, leaves: list[Array], w: Array, code: Ar
 def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     leaves, _, code = primals
     w = _solution(treedef, throw, *primals)  # not `primals[1]`, which has no second derivative
-    usable = (code == codes.CONVERGED) | (code == codes.MAX_STEPS) | (code == codes.STALLED)
+    usable = codes.is_differentiable(code)
     moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
     if not throw:
         # A zero cotangent times a NaN is NaN, so a failed lane is cut off at the parameters.

@@ -4,7 +4,6 @@ A run is a series of short rounds. Each opens with a review, which holds all the
 happen at every step, and which under `vmap` a `cond` would not save.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -147,7 +146,7 @@ class Driver(eqx.Module):
             return run.running if until is None else run.running & (run.track.steps < until)
 
         def one_round(run: Run) -> Run:
-            run = self._review(kkt, run)
+            run = self.review(kkt, run)
             track, watch = run.track, run.watch
             if self.progress:
                 report_steps(track.steps, track.best_residual, ~run.running)
@@ -160,38 +159,12 @@ class Driver(eqx.Module):
                         & (self.solver._phase(t.state) == index)
                         & ~self._needs_review(t, watch)
                     ),
-                    lambda t, step=step: self._take_step(kkt, step, t, watch),
+                    lambda t, step=step: self.take_step(kkt, step, t, watch),
                     track,
                 )
             return Run(track, watch)
 
         return jax.lax.while_loop(unfinished, one_round, run)
-
-    def unroll(self, kkt: KKT, run: Run) -> Run:
-        """`advance` as nested scans, through which reverse mode needs memory of order √steps."""
-        inner = math.isqrt(max(self.max_steps - 1, 0)) + 1
-        frozen = jax.lax.stop_gradient(kkt)
-
-        def review(run: Run) -> Run:
-            reviewed = self._review(frozen, jax.lax.stop_gradient(run))
-            carried = {"state": run.track.state, "best": run.track.best}
-            return select(run.running, Run(replace(reviewed.track, **carried), reviewed.watch), run)
-
-        def one_round(run: Run, _: None) -> tuple[Run, None]:
-            def step(track: Track, _: None) -> tuple[Track, None]:
-                active = run.running & (track.steps < self._limit)
-                active &= ~self._finished(track) & (track.residual < jnp.inf)
-                moved = self._take_step(frozen, lambda s: self.solver._step(kkt, s), track, watch)
-                return select(active, moved, track), None
-
-            run = review(run)
-            watch = run.watch
-            return Run(jax.lax.scan(step, run.track, length=inner)[0], watch), None
-
-        # The spare rounds make up for steps lost while a stale scale waits for its review.
-        run = review(jax.lax.scan(jax.checkpoint(one_round), run, length=inner + 1)[0])
-        code = jnp.where(run.running, codes.MAX_STEPS, run.watch.code)
-        return Run(run.track, replace(run.watch, code=code))
 
     def finish(self, run: Run) -> Outcome:
         track, watch = run.track, run.watch
@@ -211,7 +184,7 @@ class Driver(eqx.Module):
     def _limit(self) -> Array:
         return count(self.max_steps)
 
-    def _take_step(self, kkt: KKT, step: Callable[[Any], Any], track: Track, watch: Watch) -> Track:
+    def take_step(self, kkt: KKT, step: Callable[[Any], Any], track: Track, watch: Watch) -> Track:
         state, steps = step(track.state), track.steps + 1
         point = jax.lax.stop_gradient(state.point)
         residual = kkt.residual(point)
@@ -248,7 +221,7 @@ class Driver(eqx.Module):
     def _needs_review(self, track: Track, watch: Watch) -> Array:
         return self._finished(track) | self._nearing(track, watch) | (track.residual == jnp.inf)
 
-    def _review(self, kkt: KKT, run: Run) -> Run:
+    def review(self, kkt: KKT, run: Run) -> Run:
         track, watch = run.track, run.watch
         point, size = track.state.point, max_norm(track.state.point.x)
         stalled = self.solver._gave_up(track.state)

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ._checks import is_concrete
@@ -45,6 +44,11 @@ class Status(eqx.Enumeration):
 RUNNING = -1
 CONVERGED, MAX_STEPS, STALLED, INFEASIBLE, DIVERGED, NONFINITE = range(6)
 STATUS_NAMES = ("converged", "max_steps", "stalled", "infeasible", "diverged", "nonfinite")
+
+
+def is_differentiable(code: Array) -> Array:
+    """Whether a run ended at a point that is worth differentiating."""
+    return (code == CONVERGED) | (code == MAX_STEPS) | (code == STALLED)
 
 
 def status_from_code(code: Array) -> Status:
@@ -125,11 +129,10 @@ def _message(code: int) -> str:
 
 def raise_if_failed(tree: Any, code: Array) -> Any:
     """Return `tree`, tied to a check of the status. Outside `jit` the check is immediate."""
-    if is_concrete(code):
-        failures = np.extract(np.asarray(code) != CONVERGED, code)
-        if failures.size:
-            raise eqx.EquinoxRuntimeError(_message(int(failures[0])))
+    worst = jnp.max(code) if code.ndim else code
+    if is_concrete(worst):
+        if int(worst) != CONVERGED:
+            raise eqx.EquinoxRuntimeError(_message(int(worst)))
         return tree
     messages = [_message(index) for index in range(len(STATUS_NAMES))]
-    worst = jnp.max(code, initial=CONVERGED)
     return eqx.branched_error_if(tree, worst != CONVERGED, worst, messages)

@@ -19,6 +19,7 @@ from ._solvers.alavi import ALAVI
 from ._solvers.hybrid import Hybrid
 from ._tolerance import Tolerance
 from ._trees import stop_gradient
+from ._unroll import raise_in_derivative, unroll
 
 _MAX_STEPS = 100_000
 _MAX_UNROLLED_STEPS = 1000
@@ -50,7 +51,7 @@ class Plan(eqx.Module):
                 f"`adjoint=UnrolledAdjoint()` cannot pass through the inner loops of this "
                 f"`{type(driver.solver).__name__}`. Use `ALAVI()`, or `ImplicitAdjoint()`."
             )
-        return driver.finish(driver.unroll(kkt, driver.start(kkt, x0, p0, retry=False)))
+        return unroll(driver, kkt, x0, p0)
 
     def present(self, kkt: KKT, outcome: Outcome) -> Solution:
         """Give an outcome its derivative and the user's shapes."""
@@ -58,6 +59,8 @@ class Plan(eqx.Module):
         if isinstance(self.adjoint, ImplicitAdjoint):
             w = jnp.concatenate([x, p])
             x, p = kkt.split(attach_derivative(self.adjoint, self.throw, kkt, w, outcome.code))
+        elif self.throw:
+            x, p = raise_in_derivative((x, p), outcome.code)
         average = outcome.average
         return Solution(
             value=kkt.value(x),

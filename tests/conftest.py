@@ -1,10 +1,12 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Compilation dominates the suite, so trade the speed of the compiled code for it.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # later releases reject this flag
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402

@@ -78,6 +78,14 @@ class AbstractSolver(eqx.Module):
         """Whether reverse mode can pass through `_init` and `_step`."""
         return False
 
+    def _steady(self, kkt: KKT, state: Any) -> Any:
+        """What replaces `_review` when unrolling. `kkt` carries no derivatives."""
+        return state
+
+    def _rejected(self, state: Any) -> Any:
+        """Whether the last step met a non-finite value and stayed where it was."""
+        return False
+
     def _footprint(self, kkt: KKT) -> int:
         """Roughly how many numbers of its own one instance touches in a step."""
         return 16 * (kkt.n + kkt.m)

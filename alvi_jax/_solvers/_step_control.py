@@ -28,6 +28,7 @@ MAX_FAILURES = 64  # non-finite trials in a row
 
 class Steps(eqx.Module):
     alpha: Array
+    longest: Array  # a bound on α
     ratio: Array  # φ α_k / α_{k-1}
     omega: Array
     tau: Array  # the norm of the row-scaled ∇Θ
@@ -78,6 +79,7 @@ def initial_steps(kkt: KKT, start: Point) -> Steps:
     alpha = jnp.where(slope * flat > 1e-3, divide(0.5, slope), flat)
     return Steps(
         alpha=alpha,
+        longest=jnp.full_like(alpha, float(jnp.finfo(x.dtype).max) ** 0.5),
         ratio=jnp.ones_like(alpha),
         omega=divide(_COUPLING**0.5, alpha * tau, 1.0) * E("OM0", 1),
         tau=tau,
@@ -106,8 +108,7 @@ def adapt(steps: Steps, x: Array, move: Array, change: Array, theta_change: Arra
         (_PHI * steps.ratio / 4) * inverse_slope * (inverse_slope / steps.alpha),
     )
     alpha = jnp.minimum(alpha, divide(_COUPLING**0.5, steps.omega * tau, jnp.inf))
-    largest = float(jnp.finfo(x.dtype).max) ** 0.5
-    alpha = jnp.clip(alpha, 1 / largest, largest)
+    alpha = jnp.clip(alpha, float(jnp.finfo(x.dtype).tiny) ** 0.5, steps.longest)
     return replace(steps, alpha=alpha, ratio=_PHI * alpha / steps.alpha, tau=tau, failures=count(0))
 
 
@@ -159,3 +160,18 @@ def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
         rows, tau = _scale_rows(kkt, point.x)
         restarted = replace(restarted, rows=rows, tau=tau)
     return select(due, restarted, replace(steps, last_merit=merit))
+
+
+def steady(kkt: KKT, steps: Steps, point: Point) -> Steps:
+    """`review` for a run that is differentiated.
+
+    Secants see only the directions in which the point moves, and none once it has converged. Its
+    derivative moves in all of them, so α is held to the norm of the Jacobian.
+    """
+    jacobian = jax.linearize(lambda x: kkt.evaluate(x, point.p).force, point.x)[1]
+    longest = divide(0.6, finite_or(spectral_norm(jacobian, point.x, 10)), steps.longest)
+    moving = norm(point.w - steps.anchor.w) > eps_of(point.x) ** 0.75 * norm(point.w)
+    steps = select(moving, review(kkt, steps, point), steps)
+    alpha = jnp.minimum(steps.alpha, longest)
+    omega = jnp.clip(steps.omega, *(divide(c, alpha * steps.tau) for c in (0.1, 3.0)))
+    return replace(steps, alpha=alpha, omega=omega, longest=longest, restart=jnp.zeros((), bool))

@@ -169,6 +169,15 @@ class ALAVI(AbstractSolver):
             return state
         return replace(state, steps=control.review(kkt, state.steps, state.point))
 
+    def _steady(self, kkt: KKT, state: State) -> State:
+        if state.steps is None:
+            return state
+        steps, point = jax.lax.stop_gradient((state.steps, state.point))
+        return replace(state, steps=control.steady(kkt, steps, point))
+
+    def _rejected(self, state: State) -> Any:
+        return False if state.steps is None else state.steps.failures > 0
+
     def _gave_up(self, state: State) -> Any:
         return False if state.steps is None else state.steps.failures >= control.MAX_FAILURES
 

@@ -1,0 +1,7 @@
+"""`python -m alvi_jax` is the `alvi-jax` command."""
+
+import sys
+
+from ._cli import main
+
+sys.exit(main())

@@ -1,0 +1,91 @@
+"""A solve as a layer of an Equinox model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._adjoint import AbstractAdjoint
+from ._batch import solve_batch
+from ._checks import require_count, require_positive
+from ._problem import VI, require_problem
+from ._solution import Solution
+from ._solve import make_plan, solve
+from ._solvers._base import AbstractSolver
+from ._trees import stop_gradient
+
+
+class EquilibriumLayer(eqx.Module):
+    """Maps an input x to the solution of a problem with `args=x`.
+
+    Every floating-point array in the problem is a parameter; Python floats are constants. The
+    start `u0` gets no gradient. The other arguments are those of `solve`.
+    """
+
+    problem: VI
+    u0: Any
+    solver: AbstractSolver | None = eqx.field(default=None, kw_only=True)
+    adjoint: AbstractAdjoint | None = eqx.field(default=None, kw_only=True)
+    rtol: float | None = eqx.field(default=None, kw_only=True, static=True)
+    atol: float | None = eqx.field(default=None, kw_only=True, static=True)
+    max_steps: int | None = eqx.field(default=None, kw_only=True, static=True)
+    throw: bool = eqx.field(default=True, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        require_problem(self.problem)
+        make_plan(**self._options(), history=0, progress=False)
+
+    def _options(self) -> dict[str, Any]:
+        names = ("solver", "adjoint", "rtol", "atol", "max_steps", "throw")
+        return {name: stop_gradient(getattr(self, name)) for name in names}
+
+    def solve(self, x: Any = None) -> Solution:
+        """The whole `Solution` for one input."""
+        return solve(self.problem, stop_gradient(self.u0), x, **self._options())
+
+    def solve_batch(self, xs: Any) -> Solution:
+        """The `Solution` for inputs with a leading batch axis. On a CPU it beats `vmap`."""
+        u0 = stop_gradient(self.u0)
+        return solve_batch(self.problem, u0, xs, in_axes=(None, None, 0), **self._options())
+
+    def __call__(self, x: Any = None, *, key: Array | None = None) -> Any:
+        """The solution's value. `key` is ignored; it lets the layer sit in `nn.Sequential`."""
+        return self.solve(x).value
+
+
+class MonotoneOperator(eqx.Module):
+    """The trainable operator G(u, x) = (m I + AᵀA + B - Bᵀ) u - (W x + b).
+
+    It is m-strongly monotone whatever its weights, so its VI always has exactly one solution. The
+    form is from Winston and Kolter, "Monotone Operator Equilibrium Networks".
+
+    Args:
+        in_size: The length of x.
+        size: The length of u.
+        modulus: m, which is not trained.
+        dtype: The dtype of the weights.
+        key: For the initial weights.
+    """
+
+    root: Array
+    twist: Array
+    injection: eqx.nn.Linear
+    modulus: float = eqx.field(static=True)
+
+    def __init__(
+        self, in_size: int, size: int, modulus: float = 0.5, dtype: Any = None, *, key: Array
+    ) -> None:
+        require_count("in_size", in_size, 1)
+        require_count("size", size, 1)
+        require_positive("modulus", modulus)
+        square_key, input_key = jax.random.split(key)
+        self.injection = eqx.nn.Linear(in_size, size, dtype=dtype, key=input_key)
+        squares = jax.random.normal(square_key, (2, size, size), self.injection.weight.dtype)
+        self.root, self.twist = jnp.unstack(squares / (2 * size**0.5))
+        self.modulus = float(modulus)
+
+    def __call__(self, u: Array, x: Array) -> Array:
+        symmetric = self.modulus * u + (self.root @ u) @ self.root
+        return symmetric + self.twist @ u - u @ self.twist - self.injection(x)

@@ -1,0 +1,84 @@
+"""Running a batch on one device, a chunk of lanes at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._control import replace
+from ._driver import ROUND_STEPS, Driver, Outcome, Run
+from ._kkt import KKT
+from ._solution import CONVERGED
+
+Builder = Callable[[list[Array]], tuple[KKT, Array, Array]]  # from one instance's arrays
+
+_CACHE_BYTES = 2**20  # a core's L2 cache
+_ACCELERATOR_BYTES = 2**31
+_WIDEST_ON_CPU = 32
+_NARROWEST = 8  # below this, the selects of `vmap` cost more than its vectors save
+_CHUNKS_PER_BLOCK = 64
+
+
+def chunk_width(instance_bytes: int, batch: int, platform: str) -> int:
+    if platform != "cpu":
+        return max(min(_ACCELERATOR_BYTES // instance_bytes, batch), 1)
+    width = min(_CACHE_BYTES // instance_bytes, _WIDEST_ON_CPU)
+    return min(width, batch) if width >= _NARROWEST else 1
+
+
+def map_chunks(fn: Callable[[Any], Any], batched: Any, width: int) -> Any:
+    """`vmap` over at most `width` lanes at a time."""
+    batch = jax.tree.leaves(batched)[0].shape[0]
+    if width == 1:
+        return jax.lax.map(fn, batched)
+    if width >= batch:
+        return jax.vmap(fn)(batched)
+    # A remainder would be compiled on its own, so prefer a width that leaves none.
+    width = next((w for w in range(width, width // 2, -1) if batch % w == 0), width)
+    return jax.lax.map(fn, batched, batch_size=width)
+
+
+def run_with_refill(
+    driver: Driver, build: Builder, batched: list[Array], width: int, report: Callable[..., None]
+) -> Outcome:
+    """Give `width` unfinished instances one round each, and repeat.
+
+    A finished lane is refilled at the next round, so a slow instance holds up only itself. States
+    are kept for one block of chunks at a time, which bounds the memory. `report(index, finished)`
+    is told of instances as they finish.
+    """
+    batch = batched[0].shape[0]
+    blocks = -(-batch // (width * _CHUNKS_PER_BLOCK))
+    size = -(-batch // (blocks * width)) * width
+
+    def instances(index: Array) -> list[Array]:
+        return [leaf.at[index].get(mode="clip") for leaf in batched]
+
+    def start(index: Array) -> Run:
+        return _retired(driver.start(*build(instances(index))), index >= batch)
+
+    def one_round(index: Array, run: Run) -> Run:
+        until = run.track.steps + ROUND_STEPS
+        return driver.advance(build(instances(index))[0], run, until)
+
+    def solve_block(index: Array) -> Outcome:
+        def turn(runs: Run) -> Run:
+            lanes = jnp.nonzero(runs.running, size=width, fill_value=size)[0]
+            chosen, old = jax.tree.map(lambda leaf: leaf.at[lanes].get(mode="clip"), (index, runs))
+            old = _retired(old, lanes == size)
+            new = jax.vmap(one_round)(chosen, old)
+            report(chosen, old.running & ~new.running)
+            return jax.tree.map(lambda all_, part: all_.at[lanes].set(part, mode="drop"), runs, new)
+
+        runs = map_chunks(start, index, width)
+        report(index, ~runs.running & (index < batch))
+        return jax.vmap(driver.finish)(jax.lax.while_loop(lambda r: jnp.any(r.running), turn, runs))
+
+    outcomes = jax.lax.map(solve_block, jnp.arange(blocks * size, dtype=jnp.int32).reshape(-1, size))
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:batch], outcomes)
+
+
+def _retired(run: Run, padding: Array) -> Run:
+    return Run(run.track, replace(run.watch, code=jnp.where(padding, CONVERGED, run.watch.code)))
