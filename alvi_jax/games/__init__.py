@@ -1,1 +1,22 @@
-__all__ = []
+"""Games from their players' costs, and how efficient their equilibria are."""
+
+from ._deviation import Deviations, deviation_gains
+from ._feasibility import feasibility
+from ._nash import minimax, nash, symmetric_nash
+from ._prices import Price, price_of_anarchy, price_of_stability
+from ._welfare import egalitarian, player_costs, utilitarian
+
+__all__ = [
+    "Deviations",
+    "Price",
+    "deviation_gains",
+    "egalitarian",
+    "feasibility",
+    "minimax",
+    "nash",
+    "player_costs",
+    "price_of_anarchy",
+    "price_of_stability",
+    "symmetric_nash",
+    "utilitarian",
+]

@@ -1,0 +1,130 @@
+"""How much each player could gain by deviating alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _solution as codes
+from .._constraints import AbstractConstraint, Equality, InCone
+from .._control import compiled
+from .._kkt import working_dtype
+from .._problem import VI
+from .._selection._select import make_plan
+from .._trees import Layout, stop_gradient
+from ..sets import AbstractSet, Projection
+from ._feasibility import violation
+from ._nash import Listed, Stacked, deviate, require_game
+
+
+class Deviations(eqx.Module):
+    """Each player's best response to the others' strategies.
+
+    Attributes:
+        gains: For each player, its cost less that of its best response. All are zero at an
+            equilibrium. A cost that is unbounded below gives a huge gain, and is not `converged`.
+        responses: The best responses, shaped like `u`.
+        converged: A boolean array: whether all were found. If not, the gains may be too low.
+    """
+
+    gains: Array
+    responses: Any
+    converged: Array
+
+
+def _indifferent(u: Any, args: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, u)
+
+
+def _restricted(
+    constraint: AbstractConstraint, u: Any, args: Any, profile: Callable[[Any], Any]
+) -> AbstractConstraint:
+    """A shared constraint as one on a deviation, widened by whatever `u` itself violates.
+
+    Rounding could otherwise leave a player, whose strategy a row ignores, with no feasible move.
+    """
+    excess = violation(constraint, constraint._theta(u, args))
+
+    def slack(own: Any, _: Any) -> Any:
+        return jax.tree.map(jnp.subtract, excess, constraint._theta(profile(own), args))
+
+    return Equality(slack) if constraint._cone is None else InCone(slack, constraint._cone)
+
+
+def _minimize(
+    cost: Callable[[Any], Array], domain: AbstractSet | None, constraints: list[Any], start: Any
+) -> tuple[Any, Array]:
+    plan, problem = make_plan(throw=False), VI(_indifferent, domain, constraints=constraints)
+    bilevel, w0 = plan.bind(problem, lambda v, _: cost(v), None, start, None)
+    found = plan.search(bilevel, w0)
+    return bilevel.inner.value(found.w[: bilevel.n]), found.code == codes.CONVERGED
+
+
+def _listed(game: VI, players: Listed, u: Any, args: Any) -> tuple[Array, Any, Array]:
+    """The responses are independent, so one problem holds them all and is compiled once."""
+
+    def costs(v: Any) -> list[Array]:
+        return [players.cost(i, deviate(u, i, own), args) for i, own in enumerate(v)]
+
+    constraints = [
+        _restricted(constraint, u, args, lambda v, i=i: deviate(u, i, v[i]))
+        for constraint in game.constraints
+        for i in range(len(u))
+    ]
+    responses, converged = _minimize(
+        lambda v: jnp.sum(jnp.stack(costs(v))), game.domain, constraints, u
+    )
+    return jnp.stack(costs(responses)), responses, converged
+
+
+def _stacked(game: VI, players: Stacked, u: Any, args: Any) -> tuple[Array, Any, Array]:
+    cost, domain = players.unilateral(u, args), game.domain
+
+    def respond(player: Array) -> tuple[Array, Any, Array]:
+        def part(profile: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[player], profile)
+
+        def profile(own: Any) -> Any:
+            return jax.tree.map(lambda leaf, row: leaf.at[player].set(row), u, own)
+
+        own_domain = (
+            None if domain is None else Projection(lambda v: part(domain.project(profile(v))))
+        )
+        constraints = [_restricted(shared, u, args, profile) for shared in game.constraints]
+        old = part(u)
+        response, converged = _minimize(
+            lambda v: cost(v, old, player), own_domain, constraints, old
+        )
+        return cost(response, old, player), response, converged
+
+    costs, responses, converged = jax.lax.map(respond, players.players(u))
+    return costs, responses, jnp.all(converged)
+
+
+@compiled
+def _deviation_gains(game: VI, u: Any, args: Any) -> Deviations:
+    layout = Layout.of(u, working_dtype(game, u, args))
+    game, u, args = stop_gradient((game, layout.unflatten(layout.flatten(u)), args))
+    players: Any = game.operator
+    present = players.costs(u, args)
+    respond = _stacked if isinstance(players, Stacked) else _listed
+    costs, responses, converged = respond(game, players, u, args)
+    return Deviations(jnp.maximum(present - costs, 0.0), responses, converged)
+
+
+def deviation_gains(game: VI, u: Any, args: Any = None) -> Deviations:
+    """Check a strategy profile by minimising each player's cost while the others stand still.
+
+    A deviation keeps to the player's domain and to the shared constraints. If a cost is not convex
+    in its player's strategy, the search is local and the gain is a lower bound.
+
+    Args:
+        game: A `VI` from `nash`, `symmetric_nash` or `minimax`.
+        u: Feasible strategies, such as `Solution.value`.
+        args: Any pytree, passed to the costs and the constraints.
+    """
+    require_game(game)
+    return _deviation_gains(game, u, args)
