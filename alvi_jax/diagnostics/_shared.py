@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._blocks import Conjugate
 from .._control import replace
 from .._kkt import KKT, bind
 from .._numerics import eps_of, max_norm
 from .._problem import VI
+from .._solution import Solution
+from .._solvers._lifted import hidden_term
 
 _MAX_SWEEPS = 2000
 
@@ -18,23 +19,36 @@ _MAX_SWEEPS = 2000
 def bind_point(problem: VI, value: Any, multipliers: Any, args: Any) -> tuple[KKT, Array, Array]:
     """`bind`, with a zero for the hidden multiplier, if there is one."""
     kkt, x, p = bind(problem, value, args, multipliers)
-    if _hidden(kkt) is not None:
+    if hidden_term(kkt) is not None:
         p = p.at[kkt.m - kkt.n :].set(0.0)
     return kkt, x, p
 
 
-def _hidden(kkt: KKT) -> Conjugate | None:
-    terms = kkt.dual.term._members  # pyright: ignore[reportAttributeAccessIssue]
-    return terms[-1] if len(terms) > kkt.structure.constraint_count else None
+def as_pair(solution: Any) -> tuple[Any, Any]:
+    """The value and multipliers of a `Solution`, or of a pair that holds them."""
+    if isinstance(solution, Solution):
+        return solution.value, solution.multipliers
+    if not isinstance(solution, tuple | list) or len(solution) != 2:
+        raise TypeError(
+            f"`solution` must be a `Solution` or a pair (value, multipliers), got {solution!r}."
+        )
+    return solution[0], solution[1]
+
+
+def bind_solution(kkt: KKT, problem: VI, solution: Any, args: Any) -> tuple[Array, Array]:
+    """The flat x and p of such a pair, in the shapes and dtype of `kkt`."""
+    layout = kkt.primal.layout
+    layout.require_match(solution[0], "The value in `solution`", "`u0`")
+    return bind_point(problem, kkt.value(layout.flatten(solution[0])), solution[1], args)[1:]
 
 
 def is_separable(kkt: KKT) -> bool:
-    return kkt.primal.separable and _hidden(kkt) is None
+    return kkt.primal.separable and hidden_term(kkt) is None
 
 
 def violation(kkt: KKT, theta: Array) -> Array:
     """The projection of Θ on C*, whose norm is the distance from Θ to -C."""
-    return kkt.dual.prox(theta)[: kkt.m if _hidden(kkt) is None else kkt.m - kkt.n]
+    return kkt.dual.prox(theta)[: kkt.m if hidden_term(kkt) is None else kkt.m - kkt.n]
 
 
 def regularizer_value(problem: VI, kkt: KKT, x: Array) -> Array:
@@ -45,7 +59,7 @@ def regularizer_value(problem: VI, kkt: KKT, x: Array) -> Array:
 
 def joint_prox(kkt: KKT, z: Array, step: Any) -> Array:
     """The prox of J on U: in closed form where there is one, and otherwise by Dykstra's method."""
-    hidden = _hidden(kkt)
+    hidden = hidden_term(kkt)
     if hidden is None:
         return kkt.primal.prox(z, step)
     regularizer = replace(kkt.primal, term=hidden.term)

@@ -1,0 +1,144 @@
+"""The term φ(x, y) of a gap function, and the subproblem that it defines.
+
+Each kind works on the x block, and gives φ, its gradient in y, and its slope in x towards y.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import select
+from .._kkt import KKT, Point
+from .._numerics import by_precision, eps_of, finite_or, norm
+from .._trees import Layout
+from ..sets._box import Everything
+from ._base import AbstractSolver, count
+from ._inner import inner_point, run_round, subproblem
+from ._lifted import inverse_slope
+
+_MAX_INNER_STEPS = 2000
+
+
+class AbstractDistance(eqx.Module):
+    @abc.abstractmethod
+    def gradient(self, x: Array, y: Array) -> Array:
+        """∇_y φ(x, y)."""
+
+    def value(self, x: Array, y: Array) -> Array:
+        return 0.5 * jnp.sum(self.gradient(x, y) * (y - x))
+
+    def drift(self, x: Array, y: Array) -> Array:
+        """∇_x φ(x, y) · (y - x)."""
+        return -2 * self.value(x, y)
+
+    def minimize(
+        self, kkt: KKT, x: Array, force: Array, alpha: Array, inner: AbstractSolver
+    ) -> Array:
+        """The y in U that minimises force · y + J(y) + φ(x, y) / α. It never evaluates G."""
+        sub = subproblem(kkt, _Approximation(self, x, force, alpha), lifted=False)
+        inner = inner._specialize(sub)
+        nearby = x + 1e-3 * (kkt.primal.prox(x - alpha * force, alpha) - x)
+        step = alpha * inverse_slope(x, nearby - x, self.gradient(x, nearby))
+        step = jnp.where(jnp.isfinite(step) & (step > 0), step, alpha)
+
+        def move(point: Point) -> Array:
+            return finite_or(norm(sub.primal.residual(point.x, point.g, step)), jnp.inf)
+
+        start = inner_point(x, force)
+        rounding = 2 * eps_of(x) * (norm(x) + step * norm(force))
+        target = jnp.maximum(by_precision(x, 1e-8, 1e-4) * move(start), rounding)
+
+        def one_round(carry: tuple[Any, Point, Array]) -> tuple[Any, Point, Array]:
+            state, taken = run_round(inner, sub, carry[0], lambda point: move(point) <= target)
+            best = select(state.point.finite, state.point, carry[1])
+            return state, best, carry[2] + taken + 1
+
+        return jax.lax.while_loop(
+            lambda carry: (move(carry[1]) > target) & (carry[2] < _MAX_INNER_STEPS),
+            one_round,
+            (inner._init(sub, start), start, count(0)),
+        )[1].x
+
+
+class _Approximation(eqx.Module):
+    """The subproblem's operator, which stands in for G."""
+
+    distance: AbstractDistance
+    x: Array
+    force: Array
+    alpha: Array
+
+    def __call__(self, y: Array) -> Array:
+        return self.force + self.distance.gradient(self.x, y) / self.alpha
+
+
+class Diagonal(AbstractDistance):
+    """φ = Σ weights (y - x)² / 2, for a scalar or a vector of weights."""
+
+    weights: Array
+
+    def gradient(self, x: Array, y: Array) -> Array:
+        return self.weights * (y - x)
+
+    def is_one_prox(self, kkt: KKT) -> bool:
+        return self.weights.ndim == 0 or kkt.primal.separable
+
+    def minimize(
+        self, kkt: KKT, x: Array, force: Array, alpha: Array, inner: AbstractSolver
+    ) -> Array:
+        if not self.is_one_prox(kkt):
+            return super().minimize(kkt, x, force, alpha, inner)
+        step = alpha / self.weights
+        return kkt.primal.prox(x - step * force, step)
+
+
+class Dense(AbstractDistance):
+    """φ = (y - x)ᵀ M (y - x) / 2. An asymmetric M has a subproblem, but no gap function."""
+
+    matrix: Array
+
+    def gradient(self, x: Array, y: Array) -> Array:
+        return self.matrix @ (y - x)
+
+    def minimize(
+        self, kkt: KKT, x: Array, force: Array, alpha: Array, inner: AbstractSolver
+    ) -> Array:
+        if isinstance(kkt.primal.term, Everything):
+            return x - alpha * jnp.linalg.solve(self.matrix, force)
+        return super().minimize(kkt, x, force, alpha, inner)
+
+
+class Bregman(AbstractDistance):
+    """The user's fn(x, y), less its tangent in y at y = x."""
+
+    fn: Callable[[Any, Any], Any]
+    layout: Layout = eqx.field(static=True)
+
+    def _flat(self, x: Array, y: Array) -> Array:
+        value = jnp.asarray(self.fn(self.layout.unflatten(x), self.layout.unflatten(y)), x.dtype)
+        if value.ndim:
+            raise ValueError(f"The function φ(x, y) must return a scalar, got {value.shape}.")
+        return value
+
+    def gradient(self, x: Array, y: Array) -> Array:
+        return jax.grad(self._flat, 1)(x, y) - jax.grad(self._flat, 1)(x, x)
+
+    def _difference(self, x: Array, y: Array) -> Array:
+        base, slope = jax.jvp(lambda at: self._flat(x, at), (x,), (y - x,))
+        return self._flat(x, y) - base - slope
+
+    def _is_near(self, x: Array, y: Array) -> Array:
+        """Whether differences of fn lose more to rounding than a quadratic model does."""
+        return jnp.all(jnp.abs(y - x) <= eps_of(x) ** 0.25 * (jnp.abs(x) + 1e-2 * norm(x)))
+
+    def value(self, x: Array, y: Array) -> Array:
+        return jnp.where(self._is_near(x, y), super().value(x, y), self._difference(x, y))
+
+    def drift(self, x: Array, y: Array) -> Array:
+        slope = jax.jvp(lambda at: self._difference(at, y), (x,), (y - x,))[1]
+        return jnp.where(self._is_near(x, y), super().drift(x, y), slope)

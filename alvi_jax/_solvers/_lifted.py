@@ -1,0 +1,67 @@
+"""What the solvers that work on the lifted vector w = (x, p) share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._blocks import Conjugate
+from .._kkt import KKT, Point
+from .._numerics import divide, eps_of, finite_or, max_norm, norm
+from .._tolerance import sizes
+
+MAX_FAILURES = 64  # rejected trials in a row, after which a solver gives up
+
+
+def hidden_term(kkt: KKT) -> Conjugate | None:
+    """The conjugate of J, if J acts through a hidden multiplier. That is the last n of p."""
+    terms = kkt.dual.term._members  # pyright: ignore[reportAttributeAccessIssue]
+    return terms[-1] if len(terms) > kkt.structure.constraint_count else None
+
+
+def project(kkt: KKT, w: Array) -> Array:
+    """The projection on U × C*. Unlike `kkt.prox`, it leaves J out."""
+    x, p = kkt.split(w)
+    rows = kkt.m if hidden_term(kkt) is None else kkt.m - kkt.n
+    return jnp.concatenate([kkt.domain.prox(x), kkt.dual.prox(p)[:rows], p[rows:]])
+
+
+def bounded(step: Array) -> Array:
+    """Keep a step, and its square, far from overflow and underflow."""
+    largest = float(jnp.finfo(step.dtype).max) ** 0.4
+    return jnp.clip(step, 1 / largest, largest)
+
+
+def inverse_slope(w: Array, move: Array, change: Array) -> Array:
+    """|move| / |change|. It is infinite for a move of rounding size, which shows no slope."""
+    w, move, change = jax.lax.stop_gradient((w, move, change))
+    distance = norm(move)
+    return jnp.where(
+        distance > eps_of(w) * norm(w), divide(distance, norm(change), jnp.inf), jnp.inf
+    )
+
+
+def secant_step(old: Point, new: Point) -> Array:
+    return inverse_slope(new.w, new.w - old.w, new.field - old.field)
+
+
+def first_step(kkt: KKT, start: Point) -> Array:
+    """The inverse slope of F a short way downhill. Costs one evaluation of G."""
+    kkt, start = jax.lax.stop_gradient((kkt, start))
+    size = max_norm(sizes(start.w))
+    # With no slope to go by, a step moves about as far as the point is large.
+    flat = bounded(divide(jnp.maximum(size, 1.0), max_norm(start.field), 1.0))
+    short = 1e-2 * flat * jnp.minimum(size, 1.0)
+    step = secant_step(start, kkt.at(kkt.prox(start.w - short * start.field, short)))
+    return bounded(jnp.where((step > 0) & (step < 1e3 * flat), finite_or(step), flat))
+
+
+def scalar(value: Any, like: Array) -> Array:
+    """A solver's option in the working dtype."""
+    return jnp.asarray(value, like.dtype)
+
+
+def require_scalar(name: str, value: Any) -> None:
+    if value is not None and (isinstance(value, list | tuple) or jnp.ndim(value) != 0):
+        raise ValueError(f"`{name}` must be a scalar, got {value!r}.")

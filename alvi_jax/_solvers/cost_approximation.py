@@ -1,0 +1,161 @@
+"""Cost approximation, from section 3 of Patriksson's "On the Convergence of Descent Methods for
+Monotone Variational Inequalities"."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_concrete, require, require_choice, require_positive
+from .._control import replace
+from .._kkt import KKT, Point
+from .._numerics import finite_or, max_norm
+from .._trees import as_pytree_function
+from ._base import AbstractSolver
+from ._descent import FLOOR, AbstractDescent, State
+from ._distances import AbstractDistance, Bregman, Dense, Diagonal
+from ._lifted import scalar
+from .golden_ratio import GoldenRatio
+
+_KINDS = ("projection", "newton", "jacobi", "gauss_seidel")
+_MAX_DENSE = 5000
+
+
+class CostApproximation(AbstractDescent):
+    """Replace G by a simpler map, solve that problem, and step towards its solution.
+
+    Args:
+        approximation: `"projection"` projects in `metric`. `"newton"` uses the symmetric part of
+            the Jacobian, `"jacobi"` its diagonal and `"gauss_seidel"` a sweep through it. Your own
+            is a scalar `fn(x, y)`, strictly convex in y, whose gradient in y stands in for G near
+            x: Dafermos' scheme, or Cohen's if it ignores x.
+        metric: For `"projection"`, a positive definite matrix, or its diagonal, acting on `u`
+            flattened. The default is the identity.
+        modified: Whether to take the line search and null steps of `GapDescent`, with which a
+            monotone G is enough. False takes the classical unit steps, which may cycle.
+        alpha: The approximation is divided by α. By default it starts at 1 for the three kinds
+            that use the Jacobian, and otherwise comes from the slope of G at the start.
+        proximal: As in `GapDescent`.
+        inner: The solver of the approximate problems that have no closed form.
+    """
+
+    kind: str = eqx.field(static=True)
+    fn: Any
+    metric: Any
+    modified: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        approximation: Any = "projection",
+        *,
+        metric: Any = None,
+        modified: bool = True,
+        alpha: Any = None,
+        proximal: bool = True,
+        inner: AbstractSolver | None = None,
+    ) -> None:
+        own = callable(approximation)
+        if not own:
+            require_choice("approximation", approximation, _KINDS)
+        self.kind = "own" if own else approximation
+        self.fn = as_pytree_function("approximation", approximation) if own else None
+        self.metric = jnp.asarray(metric, float) if isinstance(metric, list | tuple) else metric
+        self.modified, self.alpha, self.proximal = modified, alpha, proximal
+        self.inner = GoldenRatio() if inner is None else inner
+
+    def __check_init__(self) -> None:
+        require_choice("modified", self.modified, (True, False))
+        if self.metric is None:
+            return
+        if self.kind != "projection":
+            raise ValueError('`metric` belongs to `approximation="projection"`.')
+        if np.ndim(self.metric) < 2:
+            require_positive("metric", self.metric)
+        elif is_concrete(self.metric):
+            require("metric", self.metric, _is_positive_definite, "symmetric positive definite")
+
+    @property
+    def _uses_jacobian(self) -> bool:
+        return self.kind in _KINDS[1:]
+
+    def _check(self, kkt: KKT) -> None:
+        if self.modified:
+            super()._check(kkt)
+        elif self._uses_jacobian:
+            self._require_derivatives(kkt)
+        if kkt.m and not self.modified:
+            raise ValueError(
+                "`modified=False` cannot move this problem's multipliers. "
+                "Use `CostApproximation()` or `IALEM()`."
+            )
+        if self.kind in ("newton", "gauss_seidel") and kkt.n > _MAX_DENSE:
+            raise ValueError(
+                f'`approximation="{self.kind}"` forms a dense Jacobian, for at most {_MAX_DENSE} '
+                f'variables. Use `CostApproximation("jacobi")` or `Newton()`.'
+            )
+        if np.shape(self.metric) not in ((), (kkt.n,), (kkt.n, kkt.n)):
+            raise ValueError(
+                f"`metric` must have shape ({kkt.n},) or ({kkt.n}, {kkt.n}), to act on `u0` "
+                f"flattened, got {np.shape(self.metric)}."
+            )
+
+    def _distance(self, kkt: KKT, point: Point, floor: Array) -> AbstractDistance:
+        if self.kind == "own":
+            return Bregman(self.fn, kkt.primal.layout)
+        if self.kind == "projection":
+            metric = scalar(1.0 if self.metric is None else self.metric, floor)
+            return Dense(metric) if metric.ndim == 2 else Diagonal(metric)
+        product = jax.linearize(lambda x: kkt.evaluate(x, point.p).force, point.x)[1]
+        index = jnp.arange(kkt.n)
+
+        def column(i: Array) -> Array:
+            return finite_or(product((index == i).astype(floor.dtype)))
+
+        if self.kind == "jacobi":
+            diagonal = jax.lax.map(lambda i: column(i)[i], index, batch_size=min(kkt.n, 64))
+            return Diagonal(_positive(diagonal, floor))
+        jacobian = jax.vmap(column, out_axes=1)(index)
+        symmetric = (jacobian + jacobian.T) / 2
+        if self.kind == "newton":
+            values, vectors = jnp.linalg.eigh(symmetric)
+            return Dense((vectors * _positive(values, floor)[None, :]) @ vectors.T)
+        diagonal = _positive(jnp.diag(jacobian), floor)
+        sweep = jnp.tril(symmetric if self.modified else jacobian, -1) + jnp.diag(diagonal)
+        # A gap function needs a symmetric metric: that of a sweep forwards and then backwards.
+        return Dense((sweep / diagonal[None, :]) @ sweep.T if self.modified else sweep)
+
+    def _step(self, kkt: KKT, state: State) -> State:
+        if self.modified:
+            return super()._step(kkt, state)
+        old, merit = state.point, state.merit
+        point = kkt.evaluate(
+            merit.distance.minimize(kkt, old.x, old.g, merit.alpha, self.inner), old.p
+        )
+        if self._uses_jacobian:
+            merit = replace(merit, distance=self._distance(kkt, point, FLOOR / state.reach))
+        evals = state.evals + 1 + kkt.n * self._uses_jacobian
+        return replace(state, point=point, evals=evals, merit=merit)
+
+    def _can_unroll(self, kkt: KKT) -> bool:
+        if self.modified or self.kind not in ("projection", "jacobi") or np.ndim(self.metric) == 2:
+            return False
+        return kkt.primal.separable or (self.kind == "projection" and np.ndim(self.metric) == 0)
+
+    def _footprint(self, kkt: KKT) -> int:
+        dense = self.kind in ("newton", "gauss_seidel") or np.ndim(self.metric) == 2
+        return super()._footprint(kkt) + 4 * kkt.n**2 * dense
+
+
+def _positive(values: Array, floor: Array) -> Array:
+    """Curvatures that are safely positive."""
+    return jnp.maximum(jnp.maximum(jnp.abs(values), floor), FLOOR * max_norm(values))
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.all(np.isfinite(matrix)):
+        return False
+    symmetric = np.abs(matrix - matrix.T).max() <= 1e-5 * np.abs(matrix).max()
+    return bool(symmetric and np.linalg.eigvalsh(matrix)[0] > 0)

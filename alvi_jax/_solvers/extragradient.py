@@ -1,0 +1,71 @@
+"""Korpelevich's extragradient method, with the line search of Khobotov and Marcotte."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require_positive
+from .._control import select
+from .._kkt import KKT, Point
+from ._base import AbstractSolver, AbstractState, count
+from ._lifted import MAX_FAILURES, bounded, first_step, require_scalar, scalar, secant_step
+
+_LIMIT = 0.9  # on the step times the slope; the theorem needs less than 1
+_AIM = 0.65  # near 1/√2, which is best for a rotation
+_GROWTH = 1.2
+
+
+class State(AbstractState):
+    step: Array
+    failures: Array  # trials in a row that were not finite
+
+
+class Extragradient(AbstractSolver):
+    """The extragradient method on the lifted problem: two evaluations of G a step.
+
+    A trial step is kept if the slope that it meets is at most 0.9 over its length, and is
+    otherwise shortened. Each trial counts as a step.
+
+    Args:
+        step_size: A fixed step, in place of the line search. It should be below 1/L.
+    """
+
+    step_size: Any = None
+
+    def __check_init__(self) -> None:
+        require_positive("step_size", self.step_size)
+        require_scalar("step_size", self.step_size)
+
+    def _init(self, kkt: KKT, start: Point) -> State:
+        if self.step_size is None:
+            return State(start, count(1), _AIM * first_step(kkt, start), count(0))
+        return State(start, count(0), scalar(self.step_size, start.x), count(0))
+
+    def _step(self, kkt: KKT, state: State) -> State:
+        old, step = state.point, state.step
+        ahead = kkt.at(kkt.prox(old.w - step * old.field, step))
+        new = kkt.at(kkt.prox(old.w - step * ahead.field, step))
+        if self.step_size is not None:
+            return State(new, state.evals + 2, step, state.failures)
+        reach, finite = secant_step(old, ahead), ahead.finite & new.finite
+        return State(
+            point=select(finite & (step <= _LIMIT * reach), new, old),
+            evals=state.evals + 2,
+            step=bounded(
+                jnp.where(finite, jnp.clip(_AIM * reach, step / 10, _GROWTH * step), step / 4)
+            ),
+            failures=jnp.where(finite, 0, state.failures + 1),
+        )
+
+    def _rejected(self, state: State) -> Array:
+        return state.failures > 0
+
+    def _gave_up(self, state: State) -> Array:
+        return state.failures >= MAX_FAILURES
+
+    def _patience(self) -> int | None:
+        return 5000 if self.step_size is None else None
+
+    def _can_unroll(self, kkt: KKT) -> bool:
+        return True

@@ -1,0 +1,54 @@
+"""Sampled estimates of the constants in ALAVI's step rule."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from .._checks import require_count
+from .._control import compiled
+from .._estimates import sampled_lipschitz
+from .._kkt import bind
+from .._problem import VI, require_problem
+
+
+class Constants(NamedTuple):
+    """Estimates from below.
+
+    Attributes:
+        lipschitz: L, the Lipschitz constant of G.
+        tau: τ, that of all the constraints together; zero if there are none.
+    """
+
+    lipschitz: Array
+    tau: Array
+
+
+def estimate_constants(
+    problem: VI, u0: Any, args: Any = None, *, key: Array | None = None, samples: int = 64
+) -> Constants:
+    """The largest Jacobian norms of G and Θ at `u0` and at random points of the domain around it.
+
+    The points spread about 1 + |u0| in each entry. A sample can only fall short of the true
+    constants. Where J needs a multiplier of its own, τ includes its identity block, as ALAVI needs.
+
+    Args:
+        problem: The `VI`.
+        u0: The centre of the sample.
+        args: As in `solve`.
+        key: A JAX random key. The default is fixed.
+        samples: How many points to try.
+    """
+    require_problem(problem)
+    require_count("samples", samples, 1)
+    return _estimate(problem, u0, args, jax.random.key(0) if key is None else key, int(samples))
+
+
+@compiled
+def _estimate(problem: VI, u0: Any, args: Any, key: Array, samples: int) -> Constants:
+    kkt, x, _ = bind(problem, u0, args)
+    if not kkt.structure.forward_mode:
+        raise ValueError("`problem` must have an operator with forward-mode derivatives.")
+    return Constants(
+        *(sampled_lipschitz(kkt, f, x, key, samples) for f in (kkt.operator, kkt.theta))
+    )

@@ -1,0 +1,140 @@
+"""Gap functions: Fukushima's regularised gap, and ψ of the ALAVI paper's section 5.3."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require_count, require_positive
+from .._constraints import Inequality
+from .._control import compiled
+from .._kkt import KKT
+from .._numerics import norm
+from .._problem import VI, require_problem
+from .._solve import solve
+from .._solvers._lifted import require_scalar, scalar
+from .._solvers.alavi import ALAVI
+from .._trees import stop_gradient
+from ._shared import bind_point, joint_prox, regularizer_value, violation
+
+
+def regularized_gap(problem: VI, value: Any, args: Any = None, *, alpha: Any = 1.0) -> Array:
+    """The maximum over feasible y of <G(u), u - y> + J(u) - J(y) - |u - y|² / (2α).
+
+    At a feasible u it is non-negative, and zero just at solutions. Its gradient in u is exact. With
+    functional constraints the maximum takes a solve, and the result is NaN if that fails.
+
+    Args:
+        problem: The `VI`.
+        value: The point u.
+        args: As in `solve`.
+        alpha: The weight α.
+    """
+    require_problem(problem)
+    require_positive("alpha", alpha)
+    require_scalar("alpha", alpha)
+    return _regularized_gap(problem, value, args, alpha)
+
+
+class _Pull(eqx.Module):
+    """The operator whose solution is the prox at `target`."""
+
+    target: Any
+    alpha: Array
+
+    def __call__(self, y: Any, args: Any) -> Any:
+        return jax.tree.map(lambda y, target: (y - target) / self.alpha, y, self.target)
+
+
+@compiled
+def _regularized_gap(problem: VI, value: Any, args: Any, alpha: Any) -> Array:
+    kkt, x, _ = bind_point(problem, value, None, args)
+    g, alpha = kkt.operator(x), scalar(alpha, x)
+    # By Danskin's theorem, the maximiser's own derivative in u does not count.
+    fixed, z, start, step = stop_gradient((kkt, x - alpha * g, x, alpha))
+    if problem.constraints:
+        inner = VI(
+            _Pull(kkt.value(z), step), problem.domain, problem.regularizer, problem.constraints
+        )
+        found = solve(inner, kkt.value(start), args, throw=False)
+        y = jnp.where(found.converged, kkt.primal.layout.flatten(found.value), jnp.nan)
+    else:
+        y = joint_prox(fixed, z, step)
+    change = regularizer_value(problem, kkt, x) - regularizer_value(problem, kkt, y)
+    return jnp.sum((g - (x - y) / (2 * alpha)) * (x - y)) + change
+
+
+def primal_dual_gap(
+    problem: VI,
+    value: Any,
+    multipliers: Any,
+    args: Any = None,
+    *,
+    radius: Any,
+    starts: int = 4,
+    key: Array | None = None,
+) -> Array:
+    """ψ(u, p), the gap that falls as 1/k at ALAVI's ergodic averages when G is monotone.
+
+    It is the maximum of <G(ζ), u - ζ> + J(u) - J(ζ) + <λ, Θ(u)> - <p, Θ(ζ)> over ζ in U and λ in
+    C*, each of norm at most `radius`. The part in λ has a closed form. The part in ζ is concave if
+    G is affine and monotone, and is then found exactly. Otherwise the result is the best of several
+    local maxima, and so a lower bound. It is NaN if no search converges.
+
+    Args:
+        problem: The `VI`, whose operator must be differentiable in reverse mode.
+        value: The point u, such as `Solution.average.value`.
+        multipliers: The multipliers p.
+        args: As in `solve`.
+        radius: The radius of two balls about the origin, which should hold a solution.
+        starts: How many searches to run: one from u, and the rest from random points.
+        key: A JAX random key. The default is fixed.
+    """
+    require_problem(problem)
+    require_positive("radius", radius)
+    require_scalar("radius", radius)
+    require_count("starts", starts, 1)
+    key = jax.random.key(0) if key is None else key
+    return _primal_dual_gap(problem, value, multipliers, args, radius, int(starts), key)
+
+
+class _Loss(eqx.Module):
+    """Minus the smooth terms of Ψ in ζ. Called as an operator, it gives their gradient."""
+
+    kkt: KKT
+    x: Array
+    p: Array
+
+    def at(self, zeta: Array) -> Array:
+        rows = jnp.sum(self.p * self.kkt.theta(zeta))
+        return jnp.sum(self.kkt.operator(zeta) * (zeta - self.x)) + rows
+
+    def __call__(self, zeta: Any, radius: Array) -> Any:
+        return self.kkt.value(jax.grad(self.at)(self.kkt.primal.layout.flatten(zeta)))
+
+
+def _outside_ball(zeta: Any, radius: Array) -> Array:
+    square = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(zeta))
+    return (square - radius**2) / (2 * radius)
+
+
+@compiled
+def _primal_dual_gap(
+    problem: VI, value: Any, multipliers: Any, args: Any, radius: Any, starts: int, key: Array
+) -> Array:
+    kkt, x, p = bind_point(problem, value, multipliers, args)
+    loss, radius = _Loss(kkt, x, p), scalar(radius, x)
+    inner = VI(loss, problem.domain, problem.regularizer, [Inequality(_outside_ball)])
+
+    def least_loss(start: Array) -> Array:
+        found = solve(inner, kkt.value(start), radius, solver=ALAVI(), throw=False)
+        zeta = kkt.primal.layout.flatten(found.value)
+        total = loss.at(zeta) + regularizer_value(problem, kkt, zeta)
+        return jnp.where(found.converged, total, jnp.nan)
+
+    scattered = jax.random.normal(key, (starts, kkt.n), x.dtype) * radius / kkt.n**0.5
+    least = jnp.nanmin(jax.lax.map(least_loss, scattered.at[0].set(x)))
+    infeasibility = radius * norm(violation(kkt, kkt.theta(x)))
+    return regularizer_value(problem, kkt, x) - least + infeasibility
