@@ -1,1 +1,7 @@
-__all__ = []
+"""Traffic equilibrium on road networks, with gradients for tolls, capacities and demand."""
+
+from ._assign import Assignment, assign, marginal_tolls
+from ._network import Network
+from ._tntp import read_tntp
+
+__all__ = ["Assignment", "Network", "assign", "marginal_tolls", "read_tntp"]
