@@ -163,7 +163,9 @@ class _Derivative:
 
         def checked(matrix: jac.DenseJacobian) -> tuple[jac.DenseJacobian, Array]:
             # An infinite slope is harmless in an entry that its bound holds still.
-            free = kkt.split(system.free_entries() if kkt.primal.separable else jnp.ones(z.shape, bool))[0]
+            free = kkt.split(
+                system.free_entries() if kkt.primal.separable else jnp.ones(z.shape, bool)
+            )[0]
             broken = ~jnp.isfinite(matrix.hessian) & free[:, None] & free[None, :]
             return matrix.finite().transposed(), ~jnp.any(broken)
 
@@ -174,7 +176,9 @@ class _Derivative:
             first = least_squares.by_refinement(
                 matvec, oriented(system.factor(matrix, delta)), b, cutoff
             )
-            exact = least_squares.by_svd if b.size <= least_squares.SVD_ORDER else least_squares.by_lsmr
+            exact = (
+                least_squares.by_svd if b.size <= least_squares.SVD_ORDER else least_squares.by_lsmr
+            )
             x, accurate = least_squares.with_fallback(
                 first, self.usable & finite, lambda: exact(matvec, b, cutoff)
             )

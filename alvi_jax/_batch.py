@@ -99,7 +99,9 @@ def _solve_share(
 
         index = jnp.arange(size, dtype=jnp.int32)
         outcomes = map_chunks(run, (index, batched if plan.unrolled else frozen), width)
-    return map_chunks(lambda one: plan.present(build(one[0])[0], one[1]), (batched, outcomes), width)
+    return map_chunks(
+        lambda one: plan.present(build(one[0])[0], one[1]), (batched, outcomes), width
+    )
 
 
 @compiled
@@ -161,6 +163,8 @@ def solve_batch(
         chunk_size = int(chunk_size)
     inputs = (problem, u0, args, multipliers)
     axes, batch = _batch_axes(inputs, in_axes)
-    arrays = [x for x in jax.tree.leaves(inputs) if eqx.is_array(x) and not isinstance(x, np.ndarray)]
+    arrays = [
+        x for x in jax.tree.leaves(inputs) if eqx.is_array(x) and not isinstance(x, np.ndarray)
+    ]
     mesh = choose_mesh(arrays, batch, devices)
     return plan.checked(_solve_batch(plan, inputs, axes, chunk_size, mesh))

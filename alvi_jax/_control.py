@@ -19,9 +19,7 @@ def replace(state: T, /, **changes: Any) -> T:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:

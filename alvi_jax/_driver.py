@@ -48,8 +48,8 @@ class Watch(eqx.Module):
     code: Array
     evals: Array  # evaluations of G by the driver itself
     scale: Scale | None
-    rough: Array  # whether the scale was measured far from a solution
-    measure_at: Array
+    measure_below: Array  # the scale is stale once the residual falls below this
+    measure_at: Array  # or at this step
     escape_radius: Array
     size_at_mark: Array
     certificate: Array
@@ -128,7 +128,7 @@ class Driver(eqx.Module):
             code=count(jnp.where(frozen.primal.is_empty(), codes.INFEASIBLE, code)),
             evals=evals,
             scale=Scale(ones, ones, infinity) if self.tolerance.relative else None,
-            rough=jnp.ones((), bool),
+            measure_below=jnp.zeros_like(infinity),
             measure_at=zero,
             escape_radius=by_precision(x0, 1e15, 1e10) * extent,
             size_at_mark=max_norm(point.x),
@@ -212,14 +212,9 @@ class Driver(eqx.Module):
         idle = track.steps - track.marked_at >= patience
         return self.tolerance.satisfies(*quality) | (self.tolerance.accepts(*quality) & idle)
 
-    def _nearing(self, track: Track, watch: Watch) -> Any:
-        """Whether the run has come close to a solution since its scale was measured."""
-        if watch.scale is None:
-            return False
-        return watch.rough & (track.best_error <= by_precision(track.error, 1e-6, 1e-3))
-
     def _needs_review(self, track: Track, watch: Watch) -> Array:
-        return self._finished(track) | self._nearing(track, watch) | (track.residual == jnp.inf)
+        stale = track.best_residual < watch.measure_below
+        return self._finished(track) | stale | (track.residual == jnp.inf)
 
     def review(self, kkt: KKT, run: Run) -> Run:
         track, watch = run.track, run.watch
@@ -264,11 +259,11 @@ class Driver(eqx.Module):
             return scale, finite_or(scale.error(kkt, track.best), jnp.inf)
 
         scale, error = run_if(due, refresh, (watch.scale, track.best_error))
-        track = replace(track, best_error=error)
+        track, fall = replace(track, best_error=error), by_precision(error, 1e-6, 1e-3)
         return track, replace(
             watch,
             scale=scale,
-            rough=watch.rough & ~self._nearing(track, watch),
+            measure_below=jnp.where(due, fall * track.best_residual, watch.measure_below),
             measure_at=jnp.where(due, 2 * track.steps + 2 * ROUND_STEPS, watch.measure_at),
             evals=watch.evals + PROBES * count(due),
         )

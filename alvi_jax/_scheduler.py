@@ -76,7 +76,9 @@ def run_with_refill(
         report(index, ~runs.running & (index < batch))
         return jax.vmap(driver.finish)(jax.lax.while_loop(lambda r: jnp.any(r.running), turn, runs))
 
-    outcomes = jax.lax.map(solve_block, jnp.arange(blocks * size, dtype=jnp.int32).reshape(-1, size))
+    outcomes = jax.lax.map(
+        solve_block, jnp.arange(blocks * size, dtype=jnp.int32).reshape(-1, size)
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:batch], outcomes)
 
 

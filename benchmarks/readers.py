@@ -122,7 +122,11 @@ def read_lcp(path):
     q = tokens.take(n)
     problem = alvi.VI(affine, alvi.sets.NonNegative())
     return Case(
-        Path(path).stem, problem, np.zeros(n), (M, q), lambda z, _: max_norm(np.minimum(z, M @ z + q))
+        Path(path).stem,
+        problem,
+        np.zeros(n),
+        (M, q),
+        lambda z, _: max_norm(np.minimum(z, M @ z + q)),
     )
 
 

@@ -168,9 +168,9 @@ def run(options: argparse.Namespace) -> int:
     say(f"{title}, on {jax.device_count()} {platform} device(s)")
     # A key for each instance makes the batch the same however many hosts share it.
     keys = jax.random.split(jax.random.key(options.seed), options.batch)
-    instances = jax.vmap(lambda key: _FAMILIES[options.family](key, options.n, dtype=options.dtype))(
-        keys[_cluster.own_instances(options.batch)]
-    )
+    instances = jax.vmap(
+        lambda key: _FAMILIES[options.family](key, options.n, dtype=options.dtype)
+    )(keys[_cluster.own_instances(options.batch)])
     results, histories, refused = [], {}, {}
     for name in dict.fromkeys(name for group in options.solver or [["ALAVI"]] for name in group):
         try:
@@ -183,9 +183,21 @@ def run(options: argparse.Namespace) -> int:
         say(_describe(result, options.batch))
 
     if leader and options.json:
-        settings = {key: getattr(options, key) for key in ("family", "n", "batch", "dtype", "tol", "seed")}
-        machine = {"platform": platform, "devices": jax.device_count(), "processes": jax.process_count()}
-        report = {"version": FORMAT_VERSION, **settings, **machine, "results": results, "refused": refused}
+        settings = {
+            key: getattr(options, key) for key in ("family", "n", "batch", "dtype", "tol", "seed")
+        }
+        machine = {
+            "platform": platform,
+            "devices": jax.device_count(),
+            "processes": jax.process_count(),
+        }
+        report = {
+            "version": FORMAT_VERSION,
+            **settings,
+            **machine,
+            "results": results,
+            "refused": refused,
+        }
         if options.json == "-":
             print(json.dumps(report, indent=2))
         else:

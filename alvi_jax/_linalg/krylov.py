@@ -32,7 +32,11 @@ def _cycle(matvec: Linear, residual: Array, target: Array, size: int) -> tuple[A
             v, column, pending = inner
             h = jnp.sum(basis[j] * v)
             cos, sin = rotations[j]
-            return v - h * basis[j], column.at[j].set(cos * pending + sin * h), cos * h - sin * pending
+            return (
+                v - h * basis[j],
+                column.at[j].set(cos * pending + sin * h),
+                cos * h - sin * pending,
+            )
 
         # Slot 0 of the column and of the rotations is a dummy that starts the recurrence.
         v, column, pending = jax.lax.fori_loop(
@@ -77,7 +81,9 @@ def gmres(matvec: Linear, b: Array, rtol: Any, max_cycles: int) -> tuple[Array, 
         trial = x + finite_or(correction)
         remaining = b - matvec(trial)
         shrink = norm(remaining) / norm(residual)
-        x, residual = (jnp.where(shrink < 1, new, old) for new, old in ((trial, x), (remaining, residual)))
+        x, residual = (
+            jnp.where(shrink < 1, new, old) for new, old in ((trial, x), (remaining, residual))
+        )
         return x, residual, shrink < 0.99, products + used + 1, cycles + 1
 
     zero = jnp.zeros((), jnp.int32)

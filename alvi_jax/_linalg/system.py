@@ -72,7 +72,9 @@ class System:
         if not can_eliminate(self.kkt):
             return _lu_solver(materialize(functools.partial(self.matvec, jacobian, delta), self.z))
         kkt, rows = self.kkt, jacobian.rows
-        (x_row, p_row), (x_column, p_column) = map(kkt.split, (self.scaling.row, self.scaling.column))
+        (x_row, p_row), (x_column, p_column) = map(
+            kkt.split, (self.scaling.row, self.scaling.column)
+        )
 
         def dual_function(fn: Any, v: Array) -> Array:
             return kkt.dual.spectral(*self._dual_at, fn, v)
@@ -95,7 +97,9 @@ class System:
             b_x, b_p = kkt.split(b)
             y_x = solve_x(b_x - x_row * ((p_column * weigh(b_p)) @ rows))
             pushed = b_p + p_row * (rows @ (x_column * self._primal(y_x)))
-            return jnp.concatenate([y_x, dual_function(lambda d: 1 / (delta * d + (1 - d)), pushed)])
+            return jnp.concatenate(
+                [y_x, dual_function(lambda d: 1 / (delta * d + (1 - d)), pushed)]
+            )
 
         return solve
 

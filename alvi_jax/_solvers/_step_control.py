@@ -5,7 +5,6 @@ in PDLP from how far u and p travel between restarts, shares the room that the c
 between α and γ. A restart goes to the average of its period when that beats the last point.
 """
 
-import os
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,24 +17,24 @@ from .._numerics import divide, eps_of, finite_or, max_norm, norm
 from .._tolerance import sizes
 from ._base import count
 
-E = lambda k, d: float(os.environ.get(k, d))
-_PHI = E("PHI", 1.5)
+_PHI = 1.5
 ETA = 1 / _PHI
 _GROWTH = 1 / _PHI + 1 / _PHI**2
-_COUPLING = E("CPL", 0.5)  # the bound on α γ τ²
+_COUPLING = 0.5  # the bound on α γ τ²
 MAX_FAILURES = 64  # non-finite trials in a row
 
 
 class Steps(eqx.Module):
     alpha: Array
     longest: Array  # a bound on α
+    slope: Array  # a fading maximum of the slopes of G that were met
     ratio: Array  # φ α_k / α_{k-1}
     omega: Array
     tau: Array  # the norm of the row-scaled ∇Θ
     rows: Array  # the factor that gives each row of ∇Θ unit norm
     failures: Array
     restart: Array  # whether the next step goes to the mean
-    sums: Point  # over the period since the last restart
+    mean: Point  # over the period since the last restart
     period: Array
     total: Array
     anchor: Point  # where the period began
@@ -43,16 +42,10 @@ class Steps(eqx.Module):
 
     @property
     def dual_steps(self) -> Array:
-        bound = divide(_COUPLING, self.alpha * self.tau**2, jnp.inf)
+        # On a linear problem the method is stable while α L + 1.5 α γ τ² < 1.2.
+        room = jnp.clip((1.1 - self.alpha * self.slope) / 1.5, 0.15, _COUPLING)
+        bound = divide(room, self.alpha * self.tau**2, jnp.inf)
         return jnp.minimum(bound, 4 * self.omega**2 * self.alpha) * self.rows**2
-
-    @property
-    def mean_x(self) -> Array:
-        return self.sums.x
-
-    @property
-    def mean_p(self) -> Array:
-        return self.sums.p
 
 
 def _scale_rows(kkt: KKT, x: Array) -> tuple[Array, Array]:
@@ -80,13 +73,14 @@ def initial_steps(kkt: KKT, start: Point) -> Steps:
     return Steps(
         alpha=alpha,
         longest=jnp.full_like(alpha, float(jnp.finfo(x.dtype).max) ** 0.5),
+        slope=slope,
         ratio=jnp.ones_like(alpha),
-        omega=divide(_COUPLING**0.5, alpha * tau, 1.0) * E("OM0", 1),
+        omega=divide(_COUPLING**0.5, alpha * tau, 1.0),
         tau=tau,
         rows=rows,
         failures=count(0),
         restart=jnp.zeros((), bool),
-        sums=start,
+        mean=start,
         period=count(0),
         total=count(0),
         anchor=start,
@@ -109,14 +103,19 @@ def adapt(steps: Steps, x: Array, move: Array, change: Array, theta_change: Arra
     )
     alpha = jnp.minimum(alpha, divide(_COUPLING**0.5, steps.omega * tau, jnp.inf))
     alpha = jnp.clip(alpha, float(jnp.finfo(x.dtype).tiny) ** 0.5, steps.longest)
-    return replace(steps, alpha=alpha, ratio=_PHI * alpha / steps.alpha, tau=tau, failures=count(0))
+    slope = jnp.maximum(0.9 * steps.slope, jnp.maximum(1 / inverse_slope, 0.6 / steps.longest))
+    ratio = _PHI * alpha / steps.alpha
+    return replace(steps, alpha=alpha, slope=slope, ratio=ratio, tau=tau, failures=count(0))
 
 
 def accumulate(steps: Steps, point: Point) -> Steps:
     period = steps.period + 1
     weight = 1 / period.astype(point.x.dtype)
-    mean = jax.tree.map(lambda mean, new: mean + weight * (new - mean), steps.sums, point)
-    return replace(steps, sums=mean, period=period, total=steps.total + 1, restart=jnp.zeros((), bool))
+    mean = jax.tree.map(lambda old, new: old + weight * (new - old), steps.mean, point)
+    mean = select(period == 1, point, mean)  # exactly, so that it stays in the domain
+    return replace(
+        steps, mean=mean, period=period, total=steps.total + 1, restart=jnp.zeros((), bool)
+    )
 
 
 def back_off(steps: Steps) -> Steps:
@@ -139,22 +138,27 @@ def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
 
     The mean is judged by the mean of F, which is exact for an affine problem and costs nothing.
     """
-    here, mean, anchor = (_merit(kkt, steps, at) for at in (point, steps.sums, steps.anchor))
+    here, mean, anchor = (_merit(kkt, steps, at) for at in (point, steps.mean, steps.anchor))
     merit = jnp.minimum(here, mean)
-    long = steps.period.astype(merit.dtype) >= E("LONG", 0.36) * steps.total.astype(merit.dtype)
+    long = steps.period.astype(merit.dtype) >= 0.36 * steps.total.astype(merit.dtype)
     due = (merit <= 0.04 * anchor) | ((merit <= 0.64 * anchor) & (merit > steps.last_merit)) | long
     due &= steps.period >= 8
-    to_mean = mean < E("MEAN", 1) * here
-    end = select(to_mean, steps.sums, point)
+    to_mean = mean < here
+    end = select(to_mean, steps.mean, point)
 
     primal = norm(end.x - steps.anchor.x)
     dual = norm((end.p - steps.anchor.p) / steps.rows)
     target = divide(dual, primal, jnp.where(dual > 0, jnp.inf, steps.omega))
-    omega = steps.omega * jnp.clip((E("BAL", 1) * target / steps.omega) ** E("SM", 0.5), 0.1, 10.0)
+    omega = steps.omega * jnp.clip((target / steps.omega) ** 0.5, 0.1, 10.0)
     # Below this, ω no longer limits α and would only starve the multipliers.
-    omega = jnp.maximum(omega, divide(E("OMF", 0.03), steps.alpha * steps.tau))
+    omega = jnp.maximum(omega, divide(0.03, steps.alpha * steps.tau))
     restarted = replace(
-        steps, omega=omega, restart=to_mean, period=count(0), anchor=end, last_merit=jnp.full_like(merit, jnp.inf)
+        steps,
+        omega=omega,
+        restart=to_mean,
+        period=count(0),
+        anchor=end,
+        last_merit=jnp.full_like(merit, jnp.inf),
     )
     if not kkt.structure.affine_constraints:
         rows, tau = _scale_rows(kkt, point.x)

@@ -90,7 +90,9 @@ class ALAVI(AbstractSolver):
             if problem is None or u0 is None:
                 raise ValueError("Give `lipschitz` and `tau`, or `problem` and `u0` to estimate.")
             require_problem(problem)
-            sampled = _sample_constants(problem, u0, args, jax.random.key(0) if key is None else key)
+            sampled = _sample_constants(
+                problem, u0, args, jax.random.key(0) if key is None else key
+            )
             lipschitz = 1.1 * sampled[0] if lipschitz is None else lipschitz
             tau = 1.1 * sampled[1] if tau is None else tau
         lipschitz, tau = 1.0 * jnp.asarray(lipschitz), 1.0 * jnp.asarray(tau)
@@ -145,10 +147,10 @@ class ALAVI(AbstractSolver):
     def _adaptive_step(self, kkt: KKT, state: State, steps: control.Steps, u: Array) -> State:
         old, frozen = state.point, jax.lax.stop_gradient
         restart = steps.restart
-        u = jnp.where(restart, steps.mean_x, u)
+        u = jnp.where(restart, steps.mean.x, u)
         g, (theta, pullback) = kkt.operator(u), kkt.linearize(u)
         gamma = steps.dual_steps
-        p = jnp.where(restart, steps.mean_p, kkt.dual.prox(state.p + gamma * theta, gamma))
+        p = jnp.where(restart, steps.mean.p, kkt.dual.prox(state.p + gamma * theta, gamma))
         # The bend of nonlinear constraints limits a linearised step just as the slope of G does.
         affine = kkt.structure.affine_constraints
         change = g - old.g if affine else g + pullback(state.q) - state.direction

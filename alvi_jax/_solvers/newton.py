@@ -9,7 +9,6 @@ without smoothing in turn: each kind solves problems on which the other sticks.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -25,12 +24,11 @@ from .._linalg import jacobian as jac
 from .._linalg.krylov import basis_size, gmres
 from .._linalg.scaling import SAMPLED_COST, Scaling, equilibrate_dense, equilibrate_sampled
 from .._linalg.system import System
-from .._numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
+from .._numerics import by_precision, divide, eps_of, finite_or, norm, probe
 from ._base import AbstractSolver, AbstractState, count
 
-E = lambda k, d: float(os.environ.get(k, d))
 _MAX_BACKTRACKS = 20
-_MEMORY = int(E("MEM", 5))  # past merits that the line search may compare with
+_MEMORY = 5  # past merits that the line search may compare with
 _MAX_IDLE_ATTEMPTS = 6
 
 
@@ -53,6 +51,7 @@ class Attempt(AbstractState):
     iterate: Iterate
     scaling: Scaling
     damping: Array  # δ over the relative merit
+    least_delta: Array
     first_merit: Array
     merits: Array
     mark: Array  # the merit at the last progress
@@ -91,7 +90,7 @@ def _balance(kkt: KKT, scaling: Scaling, point: Point, product: jac.Linear) -> S
     slope = _rms(finite_or(x_row * kkt.split(product(along))[0]))
     extent = _rms(point.x / x_column) + _rms(p_row * point.theta)
     stiffness = slope + divide(_rms(x_row * point.g), extent)
-    factor = divide(1.0, jnp.sqrt(E("BF", 1) * stiffness), 1.0)
+    factor = divide(1.0, jnp.sqrt(stiffness), 1.0)
     factors = jnp.concatenate([jnp.full_like(point.x, factor), jnp.full_like(point.p, 1 / factor)])
     return Scaling(scaling.row * factors, scaling.column * factors)
 
@@ -140,18 +139,19 @@ class Newton(AbstractSolver):
             product, cost = jacobians.product(start), SAMPLED_COST + 1
             scaling = equilibrate_sampled(kkt, product)
         scaling = _balance(kkt, scaling, start, product)
-        smooth = index % 2 == int(E("PAR", 1))
+        smooth = index % 2 == 1
         distance = _rms(kkt.natural_map(start, scaling.step) / scaling.column)
-        mu = jnp.where(smooth, E("MU0", 1) * distance, 0.0)
+        mu = jnp.where(smooth, distance, 0.0)
         iterate = _evaluate(kkt, scaling, start.w - scaling.step * start.field, mu)
         merit = iterate.merit
-        patience = jnp.where(smooth, int(E("PS", 15)), int(E("PU", 6))) * (1 + index // 2)
+        patience = jnp.where(smooth, 20, 6) * (1 + index // 2)
         return Attempt(
             point=start,
             evals=count(cost + 1),
             iterate=iterate,
             scaling=scaling,
-            damping=jnp.full_like(merit, E("D0", 1e-4)),
+            damping=jnp.full_like(merit, 1e-4),
+            least_delta=jnp.full_like(merit, by_precision(merit, 1e-7, 1e-4)),
             first_merit=merit,
             merits=jnp.full(_MEMORY, merit),
             mark=merit,
@@ -164,8 +164,8 @@ class Newton(AbstractSolver):
 
     def _direction(
         self, jacobians: jac.Jacobians, state: Attempt, drift: Array, delta: Array
-    ) -> tuple[Array, Array, Array]:
-        """The scaled step in z, the products it took, and whether GMRES failed.
+    ) -> tuple[Array, Array, Array, Array]:
+        """The scaled step in z, its relative error, the products it took, and whether GMRES failed.
 
         `drift` is the scaled change in w that the change in μ brings on its own.
         """
@@ -176,16 +176,14 @@ class Newton(AbstractSolver):
             pushed = finite_or(scaling.row * jacobian(scaling.column * drift))
             return (1 - delta) * drift - pushed - iterate.normal
 
-        def direct() -> Array:
+        def direct() -> tuple[Array, Array]:
             jacobian = jacobians.dense(iterate.point).finite()
             solve, b = system.factor(jacobian, delta), rhs(jacobian)
             y = solve(b)
-            for _ in range(int(E("REF", 0))):
-                y += solve(b - system.matvec(jacobian, delta, y))
-            return y
+            return y, divide(norm(b - system.matvec(jacobian, delta, y)), norm(b))
 
         if self._is_dense(kkt):
-            return direct(), count(jacobians.dense_cost), state.krylov_failed
+            return *direct(), count(jacobians.dense_cost), state.krylov_failed
 
         exact = jacobians.product(iterate.point)
 
@@ -209,23 +207,26 @@ class Newton(AbstractSolver):
             (y, jnp.ones_like(forcing), count(0)),
         )
         failed = pending & (error > 0.1)
+        # GMRES is inexact on purpose, so only its failure calls for more damping.
+        error = jnp.where(failed, error, 0.0)
         if rescue:
-            y = run_if(failed, lambda _: direct(), y)
+            y, error = run_if(failed, lambda _: direct(), (y, error))
             cost += kkt.n * count(failed)
-        return y, cost + products, failed
+        return y, error, cost + products, failed
 
     def _advance(self, jacobians: jac.Jacobians, state: Attempt) -> Attempt:
         kkt, old, scaling = jacobians.kkt, state.iterate, state.scaling
         shrunk = jnp.minimum(divide(old.merit, state.first_merit), 1.0)
-        target = jnp.minimum(old.mu, E("KAP", 0.2) * old.merit * shrunk ** E("MP", 0.25))
-        target = jnp.maximum(target, E("MINS", 0.0) * old.mu)
-        delta = jnp.maximum(state.damping * shrunk ** E("DP", 1), by_precision(old.z, E("DMIN", 1e-10), 1e-5))
+        # μ falls fastest where the iterate is closest to the path N = 0.
+        pace = jnp.clip(2 * divide(_rms(old.normal), old.mu), 0.2, 0.5)
+        target = jnp.minimum(old.mu, pace * old.merit)
+        delta = jnp.maximum(state.damping * shrunk, state.least_delta)
         drift = jax.jvp(
             lambda mu: kkt.prox(old.z, scaling.step, mu * scaling.column),
             (old.mu,),
             (target - old.mu,),
         )[1]
-        y, cost, krylov_failed = self._direction(
+        y, error, cost, krylov_failed = self._direction(
             jacobians, state, finite_or(drift) / scaling.column, delta
         )
         reference = jnp.max(state.merits)
@@ -234,7 +235,10 @@ class Newton(AbstractSolver):
             length, _, _, trials = carry
             length = jnp.where(trials == 0, 1.0, length * jnp.where(trials < 4, 0.5, 0.25))
             new = _evaluate(
-                kkt, scaling, old.z + length * scaling.column * y, old.mu + length * (target - old.mu)
+                kkt,
+                scaling,
+                old.z + length * scaling.column * y,
+                old.mu + length * (target - old.mu),
             )
             proximal = delta * (new.point.w - old.point.w) / scaling.column
             merit = replace(new, normal=new.normal + proximal).merit
@@ -247,9 +251,14 @@ class Newton(AbstractSolver):
         )
         new = select(accepted, new, old)
         merit = new.merit
-        progress = merit < E("PRG", 0.7) * state.mark
-        change = jnp.where(length == 1, E("DDN", 0.3), jnp.where(length < E("LTH", 0.1), E("DUP", 5), 1.0))
-        damping = state.damping * jnp.where(accepted, change, 100.0)
+        progress = merit < 0.7 * state.mark
+        damping = state.damping * jnp.where(accepted, jnp.where(length == 1, 0.3, 1.0), 100.0)
+        # Eliminating the multipliers loses digits as δ falls, so δ follows the error of the solve.
+        accurate = error < by_precision(error, 1e-5, 3e-3)
+        passable = error < by_precision(error, 1e-3, 1e-1)
+        least_delta = jnp.where(
+            passable, state.least_delta * jnp.where(accurate, 0.2, 1.0), 10 * delta
+        )
         best, best_merit = select(
             merit < state.best_merit, (new.point, merit), (state.best, state.best_merit)
         )
@@ -258,7 +267,8 @@ class Newton(AbstractSolver):
             point=new.point,
             evals=state.evals + cost + trials,
             iterate=new,
-            damping=jnp.clip(damping, eps_of(delta), E("DMAX", 1)),
+            damping=jnp.clip(damping, eps_of(delta), 1.0),
+            least_delta=jnp.clip(least_delta, by_precision(delta, 1e-13, 1e-6), 1e-2),
             merits=jnp.append(state.merits[1:], merit),
             mark=jnp.where(progress, merit, state.mark),
             idle=jnp.where(progress, 0, state.idle + jnp.where(accepted, count(1), 3)),

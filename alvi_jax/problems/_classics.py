@@ -24,7 +24,9 @@ class Classic(NamedTuple):
 
 
 def _classic(problem: VI, starts: Sequence[Any], solutions: Sequence[Any] = ()) -> Classic:
-    return Classic(problem, *(tuple(jnp.asarray(v, float) for v in vs) for vs in (starts, solutions)))
+    return Classic(
+        problem, *(tuple(jnp.asarray(v, float) for v in vs) for vs in (starts, solutions))
+    )
 
 
 def _ncp(operator: Callable[[Array, Any], Array], *constraints: Any) -> VI:

@@ -1,0 +1,152 @@
+"""ALAVI and the default solver on the paper's problems, against bare baselines."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import alvi_jax as alvi
+
+from .common import best_time, duration, measure, print_table
+
+TOLERANCE = 1e-6
+
+
+def residual(instance, u, p):
+    """The natural map of N-CVI-1 or N-CVI-2 in NumPy, over any leading batch axis."""
+    constraint = instance.problem.constraints[0]
+    u, p, A, b = map(np.asarray, (u, p, constraint.A, constraint.b))
+    reaction = np.einsum("...ij,...i->...j", A, p)
+    if instance.problem.regularizer is None:
+        factors = np.cos(u), 1 / (1 + np.exp(-u))
+        ts = [
+            np.einsum("...ij,...j->...i", *pair)
+            for pair in zip(instance.args, factors, strict=True)
+        ]
+        g = sum(t * np.sum(t * (u - 0.25), axis=-1, keepdims=True) for t in ts)
+        image = np.clip(u - g - reaction, 0, 1)
+    else:
+        z = u - u[..., ::-1] ** 2 * (u - np.asarray(instance.args)) - reaction - 1
+        image = np.clip(1 + np.sign(z) * np.maximum(abs(z) - 1, 0), -10, 10)
+    slack = b - np.einsum("...ij,...j->...i", A, u)
+    return max(abs(u - image).max(), abs(np.minimum(p, slack)).max())
+
+
+def solved_with(solver, solve=alvi.solve, **options):
+    def run(instance):
+        solution = solve(*instance, solver=solver, atol=TOLERANCE, throw=False, **options)
+        return solution.value, solution.multipliers[0], solution.stats
+
+    return run
+
+
+def evaluation_counts():
+    for family, sizes in (("ncvi1", (100, 500, 1000, 2000)), ("ncvi2", (100, 500, 1000))):
+        for n in sizes:
+            counts, worst = [], 0.0
+            for key in jax.random.split(jax.random.key(2026), 10):
+                instance = getattr(alvi.problems, family)(key, n)
+                u, p, stats = solved_with(alvi.ALAVI())(instance)
+                worst = max(worst, residual(instance, u, p))
+                counts += [int(stats.operator_evals)] if stats.steps else []
+            yield family, n, 10 - len(counts), int(np.median(counts)), max(counts), f"{worst:.1e}"
+
+
+def step_cost():
+    instance = alvi.problems.ncvi1(jax.random.key(0), 2000)
+    solve = solved_with(alvi.ALAVI())
+    steps = int(solve(instance)[2].steps)
+
+    @jax.jit
+    def bare(u, args):
+        return jax.lax.fori_loop(
+            0, steps, lambda _, u: u - 1e-9 * instance.problem.operator(u, args), u
+        )
+
+    # Interleaved, so that both see the same state of the machine.
+    pairs = [
+        (best_time(solve, instance, repeats=1), best_time(bare, *instance[1:], repeats=1))
+        for _ in range(7)
+    ]
+    step, evaluation = np.min(pairs, axis=0) / steps
+    yield duration(step), duration(evaluation), f"{step / evaluation:.2f}"
+
+
+def batching():
+    for batch, n in ((4096, 10), (256, 100)):
+        instances = alvi.problems.ncvi1(jax.random.key(0), n, batch)
+        plain = eqx.filter_jit(eqx.filter_vmap(solved_with(alvi.ALAVI())))
+        baseline = None
+        for name, fn in (
+            ("vmap", plain),
+            ("solve_batch", solved_with(alvi.ALAVI(), alvi.solve_batch)),
+        ):
+            (u, p, _), first, best = measure(fn, instances, repeats=3)
+            baseline = baseline or best
+            timings = duration(best), f"{baseline / best:.1f}", duration(first)
+            yield f"{batch} of n={n}", name, *timings, f"{residual(instances, u, p):.1e}"
+
+
+@jax.jit
+def bare_fixed_steps(instance, alpha, gamma, eta):
+    """(25)-(28) for N-CVI-2 as a plain loop, checking the residual every 50 steps."""
+    constraint = instance.problem.constraints[0]
+    A, b = constraint.A, constraint.b
+
+    def prox(z, step):
+        return jnp.clip(z - jnp.clip(z - 1, -step, step), -10, 10)
+
+    def step(_, state):
+        u, v, p, theta = state
+        v, q = (1 - eta) * u + eta * v, jnp.maximum(p + gamma * theta, 0)
+        u = prox(v - alpha * (instance.problem.operator(u, instance.args) + q @ A), alpha)
+        theta = A @ u - b
+        return u, v, jnp.maximum(p + gamma * theta, 0), theta
+
+    def unsolved(state):
+        u, _, p, theta = state
+        move = u - prox(u - instance.problem.operator(u, instance.args) - p @ A, 1.0)
+        return jnp.maximum(abs(move).max(), abs(jnp.minimum(p, -theta)).max()) > TOLERANCE
+
+    start = instance.u0, instance.u0, jnp.zeros_like(b), A @ instance.u0 - b
+    u, _, p, _ = jax.lax.while_loop(unsolved, lambda s: jax.lax.fori_loop(0, 50, step, s), start)
+    return u, p, None
+
+
+def default_solver():
+    for family in ("ncvi2", "ncvi1"):
+        for seed in range(3):
+            instance = getattr(alvi.problems, family)(jax.random.key(seed), 2000)
+            name, baseline = "`ALAVI()`", solved_with(alvi.ALAVI())
+            if family == "ncvi2":
+                fixed = alvi.ALAVI.from_constants(*instance)
+                steps = fixed.alpha, fixed.gamma, fixed.eta
+                name, baseline = "fixed-step loop", lambda i, s=steps: bare_fixed_steps(i, *s)
+            runs = [measure(fn, instance, repeats=2) for fn in (solved_with(None), baseline)]
+            worst = max(residual(instance, *run[0][:2]) for run in runs)
+            (_, first, best), (_, _, other) = runs
+            timings = duration(best), name, duration(other), f"{other / best:.1f}", duration(first)
+            yield family, seed, *timings, f"{worst:.1e}"
+
+
+if __name__ == "__main__":
+    print("Evaluations of G by `ALAVI()` to a residual of 1e-6, over ten seeds:\n")
+    print_table(
+        ("Family", "n", "Solved at the start", "Median", "Most", "Residual"), evaluation_counts()
+    )
+    print("One step on N-CVI-1 at n = 2000, set-up included:\n")
+    print_table(("Step", "Bare G", "Ratio"), step_cost())
+    print("N-CVI-1 batches with `ALAVI()` on one device:\n")
+    print_table(("Batch", "Path", "Time", "Speed-up", "First call", "Residual"), batching())
+    print("The default solver at n = 2000:\n")
+    header = (
+        "Family",
+        "Seed",
+        "Default",
+        "Baseline",
+        "Its time",
+        "Speed-up",
+        "First call",
+        "Residual",
+    )
+    print_table(header, default_solver())

@@ -1,0 +1,101 @@
+"""The command line, several devices and several hosts, each in fresh processes."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+from .conftest import ROOT
+
+ENVIRONMENT = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(ROOT / ".cache" / "jax")}
+
+
+def start(*arguments, **environment):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(
+        [sys.executable, *arguments], env=ENVIRONMENT | environment, cwd=ROOT, **pipes
+    )
+
+
+def finish(process, code=0):
+    try:
+        out, err = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == code, err
+    return out, err
+
+
+def bench(*arguments, **environment):
+    return start("-m", "alvi_jax", "bench", *arguments, **environment)
+
+
+def test_bench_reports_and_plots_several_solvers(tmp_path):
+    report, plot = tmp_path / "report.json", tmp_path / "plot.png"
+    options = "--n 10 --batch 3 --solver alavi extragradient".split()
+    out, err = finish(bench("ncvi1", *options, "--json", report, "--plot", plot))
+    assert out.count("3/3") == 2 and "instances/s" in out and "3/3" in err
+    data = json.loads(report.read_text())
+    assert data["version"] == 1 and [r["solver"] for r in data["results"]] == [
+        "ALAVI",
+        "Extragradient",
+    ]
+    assert all(r["max_residual"] <= 1e-6 and r["max_kkt_error"] < 1e-4 for r in data["results"])
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_bench_exits_with_one_when_an_instance_fails():
+    options = "--n 100 --batch 4 --max-steps 2 --dtype float32 --json".split()
+    (result,) = json.loads(finish(bench("ncvi2", *options), code=1)[0])["results"]
+    assert result["statuses"]["max_steps"] == 4 - result["solved"] > 0
+
+
+def test_bench_rejects_bad_options():
+    assert "newtn" in finish(bench("ncvi1", "--solver", "newtn"), code=2)[1]
+
+
+def free_loopback_address():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+def on_two_hosts(launch):
+    address = free_loopback_address()
+    processes = [launch(address, str(index)) for index in range(2)]
+    try:
+        return [finish(process)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_bench_on_two_hosts():
+    def launch(address, index):
+        options = f"--n 10 --batch 5 --json --coordinator {address} --processes 2".split()
+        return bench("ncvi1", *options, "--process-id", index, JAX_NUM_CPU_DEVICES="1")
+
+    leader, follower = on_two_hosts(launch)
+    data = json.loads(leader)
+    assert data["processes"] == 2 and data["results"][0]["solved"] == 5 and "solved" not in follower
+
+
+def test_a_batch_sharded_over_two_hosts():
+    outputs = on_two_hosts(
+        lambda *where: start("-m", "tests.sharded", *where, JAX_NUM_CPU_DEVICES="1")
+    )
+    assert all("checked 4 of 8" in output for output in outputs)
+
+
+def test_several_devices():
+    assert "checked 7 of 7" in finish(start("-m", "tests.sharded", JAX_NUM_CPU_DEVICES="3"))[0]
+
+
+def test_import_has_no_side_effects():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import alvi_jax; "
+        "print([key for key, value in before.items() if jax.config.values[key] != value], "
+        "{'matplotlib', 'alvi_jax._cli'} & set(sys.modules))"
+    )
+    assert finish(start("-c", code))[0].strip() == "[] set()"
