@@ -16,7 +16,7 @@ from .._control import full_precision, replace
 from .._solution import Status
 from .._solvers._base import AbstractSolver
 from .._trees import as_pytree_function
-from ._costs import Costs, UserTimes, without_derivatives
+from ._costs import Costs, Delay, UserTimes, without_derivatives
 from ._derivative import Sensitivity
 from ._equilibrate import equilibrate
 from ._graph import Graph
@@ -109,8 +109,8 @@ def assign(
             bar.set_postfix_str(f"gap {gap:.2e}", refresh=False)
             bar.update()
 
-        empty = np.zeros(network.tails.size)
-        exposed = times.exposed(jnp.asarray(empty)) if isinstance(times, UserTimes) else times
+        empty = jax.device_put(np.zeros(network.tails.size))
+        exposed = times.exposed(empty) if isinstance(times, UserTimes) else times
         known, known_times = _values((network, exposed))
         known = known.replace()  # values that were traced have not been checked yet
         graph, costs = Graph(known), Costs.create(known_times, known.tolls, objective)
@@ -133,6 +133,8 @@ def assign(
         sensitivity = Sensitivity(graph, known.demand, costs, pattern)
 
     # A backward pass runs after this function has returned, so it takes the caller's precision.
+    if isinstance(times, Delay) and jax.dtypes.canonicalize_dtype(float) != np.float64:
+        times = times.in_single_range()
     costs = Costs.create(times, network.tolls, objective)
     flows = sensitivity.link_flows(costs, network.demand, code, throw)
     with full_precision():

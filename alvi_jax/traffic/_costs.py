@@ -24,7 +24,7 @@ class Delay(eqx.Module):
     power: Any
 
     def __call__(self, flows: Array) -> Array:
-        own = self if flows.dtype == np.float64 else self._in_single_range()
+        own = self if flows.dtype == np.float64 else self.in_single_range()
         base, capacity, b, power = (jnp.asarray(x, flows.dtype) for x in jax.tree.leaves(own))
         ratio = divide(flows, capacity)
         loaded = (ratio > 0) & (power != 0)
@@ -32,7 +32,7 @@ class Delay(eqx.Module):
         empty = jnp.where(power == 0, 1.0, jnp.where(power == 1, ratio, 0.0))
         return base * (1 + b * jnp.where(loaded, jnp.where(loaded, ratio, 1.0) ** power, empty))
 
-    def _in_single_range(self) -> "Delay":
+    def in_single_range(self) -> "Delay":
         """Fold a tiny b into the capacity. Published networks pair b = 1e-70 with capacity 1."""
         if not is_concrete((self.b, self.power)):
             return self

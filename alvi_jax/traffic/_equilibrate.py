@@ -45,10 +45,10 @@ class _Rounds:
 
     def __init__(self, costs: Costs, solver: AbstractSolver | None) -> None:
         self._costs, self._solver = costs, solver
-        self._roomy, self._compact = (
-            Restricted(costs, max(costs.tolls.size, 512)),
-            Restricted(costs, 128),
-        )
+        # Each shape costs a compilation, so ALAVI's starts with room for the detours to come.
+        links = costs.tolls.size
+        self._roomy = Restricted(costs, max(links, min(5 * links, 512)))
+        self._compact = Restricted(costs, 128)
         self._misses, self._newton = 0, False
 
     def move(self, detours: Detours, pattern: Pattern, gaps: list[float], idle: int) -> Paths:

@@ -80,7 +80,7 @@ def _operator(x: Array, args: tuple[Costs, Moves, Array]) -> Array:
 
 
 class Restricted:
-    """Solves the rounds of one assignment. Its shapes start roomy, and only ever grow."""
+    """Solves the rounds of one assignment. Its shapes only ever grow."""
 
     def __init__(self, costs: Costs, size: int) -> None:
         self._costs = costs
