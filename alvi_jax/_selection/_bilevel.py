@@ -91,7 +91,14 @@ class Bilevel(eqx.Module):
 
     def regularized(self, pull: Pull, eta: Array) -> KKT:
         """The inner problem with η times the outer field added to its operator."""
-        inner, operator = self.inner, _Regularized(self, pull, eta)
+        inner = self.inner
+
+        @jax.jit  # a solver evaluates and differentiates this in many places; trace it only once
+        def combined(lifted: Array) -> Array:
+            x, weights = lifted[: self.n], lifted[self.n :]
+            g = jnp.concatenate([inner.operator(x), jnp.zeros_like(weights)])
+            return g + eta * self.outer_field(pull, (pull.active > 0) & (eta > 0), x, weights)
+
         theta, primal, domain = inner.theta, inner.primal, inner.domain
         if self.weights is not None:
             parts = [
@@ -102,6 +109,7 @@ class Bilevel(eqx.Module):
             primal = Block(Terms((primal.term, self.weights.term)), layout)
             domain = Block(Terms((domain.term, self.weights.term)), layout)
         zeros = primal.layout.zeros()
+        operator = Closed(combined, zeros)
         work, forward_mode = inspect(operator, zeros)
         structure = replace(
             inner.structure,
@@ -111,18 +119,6 @@ class Bilevel(eqx.Module):
         )
         changes = {"theta": theta, "primal": primal, "domain": domain, "structure": structure}
         return replace(inner, operator=operator, **changes)
-
-
-class _Regularized(eqx.Module):
-    bilevel: Bilevel
-    pull: Pull
-    eta: Array
-
-    def __call__(self, lifted: Array) -> Array:
-        x, weights = lifted[: self.bilevel.n], lifted[self.bilevel.n :]
-        active = (self.pull.active > 0) & (self.eta > 0)
-        g = jnp.concatenate([self.bilevel.inner.operator(x), jnp.zeros_like(weights)])
-        return g + self.eta * self.bilevel.outer_field(self.pull, active, x, weights)
 
 
 class _OnHead(eqx.Module):

@@ -4,6 +4,8 @@ A change of parameters that destroys the solution set moves w(η) by a multiple 
 extrapolation drops that term too, which leaves the least-squares derivative, as `solve` gives.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -38,7 +40,5 @@ def _with_tangent_of(value: Array, source: Array) -> Array:
 
 
 @_with_tangent_of.defjvp
-def _with_tangent_of_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, ...]:
+def _with_tangent_of_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     return _with_tangent_of(*primals), tangents[1]

@@ -43,7 +43,7 @@ class _State(eqx.Module):
     records: Records
 
     def outer_residual(self, n: int) -> Array:
-        return self.error * jnp.max(sizes(self.limit.w[:n]))
+        return finite_or(self.error * jnp.max(sizes(self.limit.w[:n])), jnp.inf)
 
 
 class RegularizationPath(AbstractSelector):
@@ -94,10 +94,9 @@ class RegularizationPath(AbstractSelector):
                 zero, residual, infinity, zero
             ),
         )
-        escape = by_precision(w0, 1e15, 1e8) * (1 + max_norm(w0[:n]))
         state = jax.lax.while_loop(
             lambda state: state.code == codes.RUNNING,
-            lambda state: self._round(bilevel, settings, escape, state),
+            lambda state: self._round(bilevel, settings, w0[:n], state),
             state,
         )
         limit, outer_residual = state.limit, state.outer_residual(n)
@@ -114,7 +113,7 @@ class RegularizationPath(AbstractSelector):
             nodes=limit.nodes,
         )
 
-    def _round(self, bilevel: Bilevel, settings: Settings, escape: Array, state: _State) -> _State:
+    def _round(self, bilevel: Bilevel, settings: Settings, x0: Array, state: _State) -> _State:
         n, w, first = bilevel.n, state.limit.w, state.rounds == 0
         x, scales = w[:n], measure_scales(bilevel, w[:n])
         inner_scale = jnp.maximum(scales.inner, state.inner_scale)
@@ -122,11 +121,13 @@ class RegularizationPath(AbstractSelector):
         stiffness = jnp.maximum(state.damping * scales.outer, 1.5 * concavity)
         stiffness = jnp.where(first, scales.outer, stiffness)
 
-        # A nudge to the projection stirs every mode of its path, which shows how small η must be.
-        # On a nonconvex objective, one each way also moves the point off a maximum.
-        nudged = first | ((state.rounds <= 2) & (concavity > 0))
-        sign = jnp.where(nudged, jnp.where(state.rounds == 2, -1.0, 1.0), 0.0)
-        nudge = sign * by_precision(x, 1e-3, 3e-2) * scales.length * probe(x, 2)
+        # Nudging the projection stirs every mode of its path, which shows how small η must be. The
+        # next round undoes that. Two more, one each way, move the point off a maximum or a saddle.
+        early = state.rounds < 2
+        nudged = early | ((state.rounds < 4) & (concavity > 0))
+        sign = jnp.where(nudged, jnp.where(state.rounds % 2 == 0, 1.0, -1.0), 0.0)
+        length = jnp.where(early, jnp.max(sizes(x0)), scales.length)
+        nudge = sign * by_precision(x, 1e-3, 3e-2) * length * probe(x, 2)
         pull = replace(bilevel.pull(x, ~first, stiffness), center=x + nudge)
 
         size, reference = jnp.maximum(scales.outer, stiffness), positive_or(inner_scale, 1.0)
@@ -145,7 +146,7 @@ class RegularizationPath(AbstractSelector):
             ),
         )
         state = _judge(bilevel, settings, scales, state, new, nudged, steps >= budget)
-        escaped = max_norm(state.limit.w[:n]) > escape
+        escaped = max_norm(state.limit.w[:n]) > by_precision(x, 1e15, 1e8) * (1 + max_norm(x0))
         records = state.records.record(
             state.rounds, state.limit.residual, state.outer_residual(n), state.stats.operator_evals
         )
@@ -194,7 +195,8 @@ def _judge(
     solved = (new.code == codes.CONVERGED) & (new.error < jnp.inf)
     # A lower stiffness magnifies rounding, so a point that was good enough is not traded for noise.
     spoiled = (state.error <= acceptable) & (error >= state.error) & ~(solved & (gain > noise))
-    accepted = first | (solved & (gain >= -allowance) & ~spoiled)
+    descends = (gain >= -allowance) | (step <= acceptable)
+    accepted = first | (solved & descends & ~spoiled)
     settled = (step <= jnp.minimum(outer_target(x), acceptable)) | (step <= 3 * new.error)
 
     slow = (step > 0.02 * state.step) & (damping <= 1.01 * state.damping)

@@ -21,8 +21,8 @@ _SHORTEST_PROJECTION = 151  # the least T with T / ln T >= 30, which Corollary 3
 class IREG(AbstractIterative):
     """The iteratively regularised extragradient method, for a merely monotone outer level.
 
-    Step k uses η₀ / (k + 1)^b, and the result is the mean of the trial points. With b = 1/2 the gaps of
-    both levels fall as 1/√K. `max_steps` is K, 100,000 by default.
+    Step k uses η₀ / (k + 1)^b, and the result is the mean of the trial points. With b = 1/2 the
+    gaps of both levels fall as 1/√K. `max_steps` is K, 100,000 by default.
 
     Args:
         gamma: The step γ. The default is 1 / (2√2 L_F), with L_F estimated near the start.

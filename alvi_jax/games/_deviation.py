@@ -15,7 +15,7 @@ from .._kkt import working_dtype
 from .._problem import VI
 from .._selection._select import make_plan
 from .._trees import Layout, stop_gradient
-from ..sets import AbstractSet, Projection
+from ..sets import AbstractSet, Box, Projection
 from ._feasibility import violation
 from ._nash import Listed, Stacked, deviate, require_game
 
@@ -81,7 +81,7 @@ def _listed(game: VI, players: Listed, u: Any, args: Any) -> tuple[Array, Any, A
 
 
 def _stacked(game: VI, players: Stacked, u: Any, args: Any) -> tuple[Array, Any, Array]:
-    cost, domain = players.unilateral(u, args), game.domain
+    cost, domain = players.unilateral(u, args), game.domain or Box()
 
     def respond(player: Array) -> tuple[Array, Any, Array]:
         def part(profile: Any) -> Any:
@@ -90,9 +90,10 @@ def _stacked(game: VI, players: Stacked, u: Any, args: Any) -> tuple[Array, Any,
         def profile(own: Any) -> Any:
             return jax.tree.map(lambda leaf, row: leaf.at[player].set(row), u, own)
 
-        own_domain = (
-            None if domain is None else Projection(lambda v: part(domain.project(profile(v))))
-        )
+        def project(own: Any) -> Any:
+            return part(domain.project(profile(own)))
+
+        own_domain = None if game.domain is None else Projection(project)
         constraints = [_restricted(shared, u, args, profile) for shared in game.constraints]
         old = part(u)
         response, converged = _minimize(
@@ -110,7 +111,7 @@ def _deviation_gains(game: VI, u: Any, args: Any) -> Deviations:
     game, u, args = stop_gradient((game, layout.unflatten(layout.flatten(u)), args))
     players: Any = game.operator
     present = players.costs(u, args)
-    respond = _stacked if isinstance(players, Stacked) else _listed
+    respond: Any = _stacked if isinstance(players, Stacked) else _listed
     costs, responses, converged = respond(game, players, u, args)
     return Deviations(jnp.maximum(present - costs, 0.0), responses, converged)
 

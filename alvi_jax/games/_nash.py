@@ -102,7 +102,7 @@ class Stacked(AbstractGame):
         return own if self.contribution is None else self.contribution(own, player, args)
 
     def unilateral(self, u: Any, args: Any) -> Callable[[Any, Any, Array], Array]:
-        """A player's cost, as a function of its new strategy, its strategy in `u`, and its index."""
+        """A player's cost, given its new strategy, its strategy in `u`, and its index."""
         shares = jax.vmap(lambda own, i: self._share(own, i, args))(u, self.players(u))
         total = jax.tree.map(lambda share: jnp.sum(share, axis=0), shares)
 

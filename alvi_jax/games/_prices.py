@@ -27,9 +27,9 @@ from .._trees import as_pytree_function
 from ..regularizers import Prox
 
 _NOT_POSITIVE = (
-    "The least `social_cost` is zero, negative or unbounded below, so a ratio to it has no meaning. "
-    "Shift the cost to be positive, or pass `throw=False` and compare `equilibrium_cost` with "
-    "`optimal_cost` by their difference."
+    "The least `social_cost` is zero, negative or unbounded below, so a ratio to it has no "
+    "meaning. Shift the cost to be positive, or pass `throw=False` and take the difference of "
+    "`equilibrium_cost` and `optimal_cost`."
 )
 
 

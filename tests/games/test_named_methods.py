@@ -1,0 +1,154 @@
+"""IREG, REG, IPREG and ISR on the paper's game: its figures, and the bounds of its theorems."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import alvi_jax as alvi
+
+from .common import BEST, FARTHEST, GAME, LOWER, NEAREST, START, UPPER, WORST, bowl, operator
+
+GAMMA = 1 / (2 * np.sqrt(0.02))
+DIAMETER = np.linalg.norm(UPPER - LOWER) / np.sqrt(2)  # D_X
+LARGEST_GRADIENT = np.linalg.norm(UPPER)  # C_H
+SHARPNESS = 1.1  # F(x*) · (x - x*) = 0.1 x₁* (x₂ - 10)
+STEPS = [1, 3, 30, 300, 1000, 20_000]
+
+
+def run(solver, steps, args=NEAREST, start=START, **options):
+    options = options or {"objective": bowl}
+    return alvi.select(GAME, start, args, solver=solver, max_steps=steps, throw=False, **options)
+
+
+def identity(u, args):
+    return u
+
+
+def inner_gap(x):
+    """The operator is skew, so F(y) · (x - y) is affine in y and peaks at a corner."""
+    corners = map(np.array, itertools.product(*zip(LOWER, UPPER, strict=True)))
+    return max(np.asarray(operator(y, None)) @ (x - y) for y in corners)
+
+
+def outer_gap(x):
+    y = np.array([np.clip(x[0] / 2, 11, 60), 10])
+    return y @ (x - y)
+
+
+def excess(x):
+    return (x @ x - BEST @ BEST) / 2
+
+
+def test_published_figures():
+    assert_allclose(run(alvi.REG(), 1000).value, [11.00001, 10.0000002], atol=1e-6, rtol=0)
+    assert_allclose(run(alvi.IREG(), 1000).value, [14.40, 10.01], atol=5e-3, rtol=0)
+    assert_allclose(run(alvi.IREG(), 100_000).value, [11.034, 10.0001], atol=5e-5, rtol=0)
+    worst = run(alvi.IPREG(), 100, FARTHEST)
+    assert_allclose(worst.value, WORST, atol=1e-6)
+    assert worst.converged
+    assert_allclose(-worst.objective / bowl(BEST, NEAREST), 16.742, atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", [alvi.IREG(), alvi.REG()])
+@pytest.mark.parametrize("weight", [1e-6, 1e6])
+def test_default_rules_ignore_the_units_of_the_objective(solver, weight):
+    assert_allclose(run(solver, 500, (weight, 0.0, 0.0)).value, run(solver, 500).value, rtol=1e-9)
+
+
+@pytest.mark.parametrize("steps", STEPS)
+def test_theorem_1(steps):
+    x = np.asarray(run(alvi.IREG(), steps).value)
+    etas = 0.01 / np.sqrt(np.arange(1, steps + 1))
+    upper = DIAMETER**2 / (GAMMA * etas[-1] * steps)
+    inner = DIAMETER**2 / (GAMMA * steps) + np.sqrt(2) * LARGEST_GRADIENT * DIAMETER * etas.mean()
+    assert -1e-12 <= inner_gap(x) <= inner
+    for gap in (outer_gap(x), excess(x)):
+        assert -np.linalg.norm(WORST) / SHARPNESS * inner <= gap <= upper
+
+
+@pytest.mark.parametrize("steps", STEPS)
+@pytest.mark.parametrize("eta", [1e-3, 0.04])
+def test_theorem_2(steps, eta):
+    assert (0.1 * GAMMA) ** 2 + GAMMA * eta + (GAMMA * eta) ** 2 <= 0.5
+    x = np.asarray(run(alvi.REG(GAMMA, eta, 1.0), steps, outer=identity).value)
+    decayed = DIAMETER**2 / GAMMA * (1 - GAMMA * eta) ** steps
+    inner = decayed + np.sqrt(2) * LARGEST_GRADIENT * DIAMETER * eta
+    assert -1e-12 <= inner_gap(x) <= inner
+    assert -np.linalg.norm(WORST) / SHARPNESS * inner <= outer_gap(x) <= decayed / eta + 1e-11
+
+
+@pytest.mark.parametrize("steps", STEPS[3:])
+def test_theorem_3(steps):
+    x = np.asarray(run(alvi.REG(), steps).value)
+    eta = 4 * np.log(steps) / (GAMMA * steps)
+    rate = (1 - 0.5 * GAMMA * eta) ** steps
+    inner = DIAMETER**2 / GAMMA * rate + np.sqrt(2) * LARGEST_GRADIENT * DIAMETER * eta
+    assert -1e-12 <= inner_gap(x) <= inner
+    assert excess(x) <= np.sum((START - BEST) ** 2) / (GAMMA * eta) * rate
+    assert excess(x) >= np.sum((x - BEST) ** 2) / 2 - np.linalg.norm(BEST) / SHARPNESS * inner
+
+
+def test_reg_takes_a_million_steps_in_float32():
+    # With this η the paper's weights would pass the largest float32 within 5,000 steps.
+    for eta in (0.01, 1.6e-5):
+        result = run(alvi.REG(eta=eta), 1_000_000, start=START.astype(np.float32))
+        assert result.value.dtype == np.float32 and result.stats.steps == 1_000_000
+        assert_allclose(result.value, BEST, atol=1e-4)
+
+
+def test_an_equilibrium_that_is_not_the_best_has_not_converged():
+    result = run(alvi.IREG(), 3, start=WORST)
+    assert result.residual < 1e-12 and result.outer_residual > 10
+    assert result.status == alvi.Status.max_steps
+
+
+def test_a_nonfinite_objective_stops_at_once():
+    result = run(alvi.REG(), 1000, (np.nan, 0.0, 0.0))
+    assert result.status == alvi.Status.nonfinite and result.stats.steps == 1
+    assert_allclose(result.value, START)
+
+
+def test_sequential_regularization():
+    for decay in (0.5, 0.9):
+        result = run(alvi.ISR(decay=decay), 20_000, objective=bowl, history=5)
+        assert result.converged
+        assert_allclose(result.value, BEST, atol=1e-6)
+        assert result.outer_history.residuals[0] > 1 > result.outer_history.residuals[-1]
+        assert result.history.steps[-1] == 20_000
+    assert_allclose(run(alvi.ISR(convex=False), 10, FARTHEST).value, WORST, atol=1e-6)
+
+
+def test_constraints_enter_through_their_multipliers():
+    """Every point of u₁ + u₂ = 2 maximises u₁ + u₂, and (t + 2, 2 - t) / 2 is nearest to (t, 0)."""
+    problem = alvi.VI(lambda u, _: 0 * u - 1, constraints=alvi.LinearInequality(np.ones((1, 2)), 2))
+
+    def nearest(t):
+        args = (1.0, t * np.array([1.0, 0.0]), 0.0)
+        options = {"objective": bowl, "solver": alvi.REG(), "rtol": 1e-2}
+        result = alvi.select(problem, np.zeros(2), args, **options)
+        return result.value, result.multipliers[0]
+
+    (value, price), (slope, _) = jax.jvp(nearest, (1.0,), (1.0,))
+    assert_allclose(value, [1.5, 0.5], atol=1e-6)
+    assert_allclose(price, 1, atol=1e-2)
+    assert_allclose(slope, [0.5, -0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "name"),
+    [
+        (lambda: alvi.IREG(gamma=-1.0), "gamma"),
+        (lambda: alvi.IREG(exponent=1.0), "exponent"),
+        (lambda: alvi.REG(modulus=0.0), "modulus"),
+        (lambda: alvi.REG(order=0.5), "order"),
+        (lambda: alvi.IPREG(outer_step=0.0), "outer_step"),
+        (lambda: alvi.ISR(decay=1.0), "decay"),
+        (lambda: run(alvi.ISR(convex=False), 1, outer=identity), "objective"),
+    ],
+)
+def test_bad_options_are_named(build, name):
+    with pytest.raises(ValueError, match=name):
+        build()
