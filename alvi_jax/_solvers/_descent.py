@@ -164,12 +164,6 @@ class AbstractDescent(AbstractSolver):
                 f"`value=` and without a domain. Use `Extragradient()`."
             )
 
-    def _natural_alpha(self, distance: AbstractDistance, point: Point, reach: Array) -> Array:
-        """The α with which the step to y is about `reach` times F."""
-        nearby = point.x * (1 - 1e-3) + 1e-3 * jnp.all(point.x == 0).astype(reach.dtype)
-        curvature = divide(norm(distance.gradient(point.x, nearby)), norm(nearby - point.x))
-        return bounded(reach * jnp.where(jnp.isfinite(curvature) & (curvature > 0), curvature, 1.0))
-
     def _init(self, kkt: KKT, start: Point) -> State:
         reach = first_step(kkt, start)
         rho = 1 / reach if kkt.m else jnp.zeros_like(reach)
@@ -179,7 +173,8 @@ class AbstractDescent(AbstractSolver):
         elif self._uses_jacobian:
             alpha = jnp.ones_like(reach)
         else:
-            alpha = self._natural_alpha(distance, start, reach)
+            towards = kkt.primal.prox(start.x - reach * start.force, reach) - start.x
+            alpha = bounded(reach * distance.curvature(start.x, towards, 1.0))
         return State(
             point=start,
             evals=count(1 + kkt.n * self._uses_jacobian),
@@ -266,12 +261,8 @@ def _regularize(kkt: KKT, state: State, direction: Array, uses_jacobian: bool) -
     reach = jnp.where(active & slow & ~solved, jnp.minimum(state.reach, step / 2), state.reach)
     alpha = jnp.ones_like(reach)
     if not uses_jacobian:
-        d = kkt.split(direction)[0]
-        curvature = divide(norm(merit.distance.gradient(point.x, point.x + d)), norm(d))
-        usable = jnp.isfinite(curvature) & (curvature > 0)
-        alpha = jnp.where(
-            usable, reach * curvature, merit.alpha * jnp.where(active, reach / step, 1.0)
-        )
+        last = jnp.where(active, merit.alpha / step, 1.0)
+        alpha = reach * merit.distance.curvature(point.x, kkt.split(direction)[0], last)
     center = jnp.where(solved, ahead, point.w)
     renewed = replace(
         state,

@@ -14,12 +14,12 @@ from jax import Array
 
 from .._control import select
 from .._kkt import KKT, Point
-from .._numerics import by_precision, eps_of, finite_or, norm
+from .._numerics import by_precision, divide, eps_of, finite_or, max_norm, norm
+from .._tolerance import sizes
 from .._trees import Layout
 from ..sets._box import Everything
 from ._base import AbstractSolver, count
 from ._inner import inner_point, run_round, subproblem
-from ._lifted import inverse_slope
 
 _MAX_INNER_STEPS = 2000
 
@@ -36,15 +36,20 @@ class AbstractDistance(eqx.Module):
         """∇_x φ(x, y) · (y - x)."""
         return -2 * self.value(x, y)
 
+    def curvature(self, x: Array, move: Array, default: Any) -> Array:
+        """That of φ in y, a short way from x along `move`."""
+        x, move = jax.lax.stop_gradient((x, move))
+        nearby = x + jnp.minimum(divide(1e-3 * max_norm(sizes(x)), max_norm(move)), 0.5) * move
+        found = divide(norm(jax.lax.stop_gradient(self.gradient(x, nearby))), norm(nearby - x))
+        return jnp.where(jnp.isfinite(found) & (found > 0), found, default)
+
     def minimize(
         self, kkt: KKT, x: Array, force: Array, alpha: Array, inner: AbstractSolver
     ) -> Array:
         """The y in U that minimises force · y + J(y) + φ(x, y) / α. It never evaluates G."""
         sub = subproblem(kkt, _Approximation(self, x, force, alpha), lifted=False)
         inner = inner._specialize(sub)
-        nearby = x + 1e-3 * (kkt.primal.prox(x - alpha * force, alpha) - x)
-        step = alpha * inverse_slope(x, nearby - x, self.gradient(x, nearby))
-        step = jnp.where(jnp.isfinite(step) & (step > 0), step, alpha)
+        step = alpha / self.curvature(x, kkt.primal.prox(x - alpha * force, alpha) - x, 1.0)
 
         def move(point: Point) -> Array:
             return finite_or(norm(sub.primal.residual(point.x, point.g, step)), jnp.inf)
@@ -128,17 +133,14 @@ class Bregman(AbstractDistance):
     def gradient(self, x: Array, y: Array) -> Array:
         return jax.grad(self._flat, 1)(x, y) - jax.grad(self._flat, 1)(x, x)
 
-    def _difference(self, x: Array, y: Array) -> Array:
-        base, slope = jax.jvp(lambda at: self._flat(x, at), (x,), (y - x,))
-        return self._flat(x, y) - base - slope
-
-    def _is_near(self, x: Array, y: Array) -> Array:
-        """Whether differences of fn lose more to rounding than a quadratic model does."""
-        return jnp.all(jnp.abs(y - x) <= eps_of(x) ** 0.25 * (jnp.abs(x) + 1e-2 * norm(x)))
-
     def value(self, x: Array, y: Array) -> Array:
-        return jnp.where(self._is_near(x, y), super().value(x, y), self._difference(x, y))
+        """Differences of fn cancel for a short move, so there Simpson's rule takes over."""
+        move = y - x
+        end, middle = (jnp.sum(self.gradient(x, at) * move) for at in (y, x + move / 2))
+        quadratic = jnp.abs(2 * middle - end) <= 1e-3 * end
+        quadratic |= max_norm(move) <= eps_of(x) ** 0.5 * max_norm(sizes(x))
+        base, slope = jax.jvp(lambda at: self._flat(x, at), (x,), (move,))
+        return jnp.where(quadratic, (4 * middle + end) / 6, self._flat(x, y) - base - slope)
 
     def drift(self, x: Array, y: Array) -> Array:
-        slope = jax.jvp(lambda at: self._difference(at, y), (x,), (y - x,))[1]
-        return jnp.where(self._is_near(x, y), super().drift(x, y), slope)
+        return jax.jvp(lambda at: self.value(at, y), (x,), (y - x,))[1]

@@ -22,7 +22,7 @@ def require_inner(inner: Any) -> None:
 
 
 def _no_rows(x: Array) -> Array:
-    return x[:0]
+    return jnp.zeros(0, x.dtype)  # jaxlib 0.10 miscompiles around some empty slices
 
 
 def subproblem(kkt: KKT, operator: Callable[[Array], Array], lifted: bool) -> KKT:
@@ -39,7 +39,7 @@ def subproblem(kkt: KKT, operator: Callable[[Array], Array], lifted: bool) -> KK
 
 def inner_point(y: Array, value: Array) -> Point:
     """The point of a subproblem whose operator is already known there."""
-    return Point(y, y[:0], value, y[:0], value)
+    return Point(y, _no_rows(y), value, _no_rows(y), value)
 
 
 def run_round(

@@ -4,14 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._blocks import Conjugate
+from .._estimates import spectral_norm
 from .._kkt import KKT, Point
 from .._numerics import divide, eps_of, finite_or, max_norm, norm
 from .._tolerance import sizes
 
 MAX_FAILURES = 64  # rejected trials in a row, after which a solver gives up
+NORM_COST = 20
 
 
 def hidden_term(kkt: KKT) -> Conjugate | None:
@@ -20,11 +23,15 @@ def hidden_term(kkt: KKT) -> Conjugate | None:
     return terms[-1] if len(terms) > kkt.structure.constraint_count else None
 
 
+def user_rows(kkt: KKT) -> np.ndarray:
+    """Which multipliers belong to the user's constraints."""
+    return np.arange(kkt.m) < (kkt.m if hidden_term(kkt) is None else kkt.m - kkt.n)
+
+
 def project(kkt: KKT, w: Array) -> Array:
     """The projection on U × C*. Unlike `kkt.prox`, it leaves J out."""
     x, p = kkt.split(w)
-    rows = kkt.m if hidden_term(kkt) is None else kkt.m - kkt.n
-    return jnp.concatenate([kkt.domain.prox(x), kkt.dual.prox(p)[:rows], p[rows:]])
+    return jnp.concatenate([kkt.domain.prox(x), jnp.where(user_rows(kkt), kkt.dual.prox(p), p)])
 
 
 def bounded(step: Array) -> Array:
@@ -55,6 +62,18 @@ def first_step(kkt: KKT, start: Point) -> Array:
     short = 1e-2 * flat * jnp.minimum(size, 1.0)
     step = secant_step(start, kkt.at(kkt.prox(start.w - short * start.field, short)))
     return bounded(jnp.where((step > 0) & (step < 1e3 * flat), finite_or(step), flat))
+
+
+def safe_step(kkt: KKT, point: Point) -> Array:
+    """The inverse of the norm of F's Jacobian, at a cost of `NORM_COST` products.
+
+    A secant sees only the direction in which the point moves, and none once it has converged. An
+    unrolled derivative moves in every direction, so its steps are held to this.
+    """
+    w = jax.lax.stop_gradient(point.w)
+    pullback = jax.vjp(lambda w: kkt.at(w).field, w)[1]
+    slope = spectral_norm(lambda v: pullback(v)[0], w, NORM_COST // 2)
+    return bounded(divide(1.0, finite_or(slope), jnp.inf))
 
 
 def scalar(value: Any, like: Array) -> Array:

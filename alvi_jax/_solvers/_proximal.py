@@ -31,7 +31,7 @@ class Regularized(eqx.Module):
     eliminate: bool = eqx.field(static=True)  # whether y is x alone
 
     def lift(self, y: Array) -> Array:
-        if not self.eliminate:
+        if not (self.eliminate and self.kkt.m):
             return y
         p, step = self.kkt.split(self.center)[1], 1 / self.gamma
         return jnp.concatenate([y, self.kkt.dual.prox(p + step * self.kkt.theta(y), step)])

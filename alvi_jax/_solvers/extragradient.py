@@ -6,10 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import require_positive
-from .._control import select
+from .._control import replace, select
 from .._kkt import KKT, Point
 from ._base import AbstractSolver, AbstractState, count
-from ._lifted import MAX_FAILURES, bounded, first_step, require_scalar, scalar, secant_step
+from ._lifted import (
+    MAX_FAILURES,
+    NORM_COST,
+    bounded,
+    first_step,
+    require_scalar,
+    safe_step,
+    scalar,
+    secant_step,
+)
 
 _LIMIT = 0.9  # on the step times the slope; the theorem needs less than 1
 _AIM = 0.65  # near 1/√2, which is best for a rotation
@@ -18,6 +27,7 @@ _GROWTH = 1.2
 
 class State(AbstractState):
     step: Array
+    longest: Array
     failures: Array  # trials in a row that were not finite
 
 
@@ -38,24 +48,31 @@ class Extragradient(AbstractSolver):
         require_scalar("step_size", self.step_size)
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        if self.step_size is None:
-            return State(start, count(1), _AIM * first_step(kkt, start), count(0))
-        return State(start, count(0), scalar(self.step_size, start.x), count(0))
+        search = self.step_size is None
+        step = _AIM * first_step(kkt, start) if search else scalar(self.step_size, start.x)
+        return State(start, count(search), step, scalar(jnp.inf, step), count(0))
 
     def _step(self, kkt: KKT, state: State) -> State:
         old, step = state.point, state.step
         ahead = kkt.at(kkt.prox(old.w - step * old.field, step))
         new = kkt.at(kkt.prox(old.w - step * ahead.field, step))
         if self.step_size is not None:
-            return State(new, state.evals + 2, step, state.failures)
+            return replace(state, point=new, evals=state.evals + 2)
         reach, finite = secant_step(old, ahead), ahead.finite & new.finite
+        wanted = jnp.where(finite, jnp.clip(_AIM * reach, step / 10, _GROWTH * step), step / 4)
         return State(
             point=select(finite & (step <= _LIMIT * reach), new, old),
             evals=state.evals + 2,
-            step=bounded(
-                jnp.where(finite, jnp.clip(_AIM * reach, step / 10, _GROWTH * step), step / 4)
-            ),
+            step=bounded(jnp.minimum(wanted, state.longest)),
+            longest=state.longest,
             failures=jnp.where(finite, 0, state.failures + 1),
+        )
+
+    def _steady(self, kkt: KKT, state: State) -> State:
+        if self.step_size is not None:
+            return state
+        return replace(
+            state, evals=state.evals + NORM_COST, longest=_AIM * safe_step(kkt, state.point)
         )
 
     def _rejected(self, state: State) -> Array:

@@ -9,7 +9,16 @@ from .._checks import require
 from .._control import replace, select
 from .._kkt import KKT, Point
 from ._base import AbstractSolver, AbstractState, count
-from ._lifted import MAX_FAILURES, bounded, first_step, require_scalar, scalar, secant_step
+from ._lifted import (
+    MAX_FAILURES,
+    NORM_COST,
+    bounded,
+    first_step,
+    require_scalar,
+    safe_step,
+    scalar,
+    secant_step,
+)
 
 _GOLDEN = (1 + 5**0.5) / 2
 
@@ -17,6 +26,7 @@ _GOLDEN = (1 + 5**0.5) / 2
 class State(AbstractState):
     mean: Array  # the running average that the next step starts from
     step: Array
+    longest: Array
     ratio: Array  # θ = φ times the ratio of the last two steps
     failures: Array  # trials in a row that were not finite
 
@@ -38,7 +48,9 @@ class GoldenRatio(AbstractSolver):
 
     def _init(self, kkt: KKT, start: Point) -> State:
         step = 0.5 * first_step(kkt, start)
-        return State(start, count(1), start.w, step, jnp.ones_like(step), count(0))
+        return State(
+            start, count(1), start.w, step, scalar(jnp.inf, step), scalar(1.0, step), count(0)
+        )
 
     def _step(self, kkt: KKT, state: State) -> State:
         old, last, phi = state.point, state.step, scalar(self.phi, state.step)
@@ -47,12 +59,17 @@ class GoldenRatio(AbstractSolver):
         # Beyond the cap the slope does not bind, and an infinity would spoil derivatives.
         reach = jnp.minimum(secant_step(old, new), 1e6 * last)
         step = bounded(jnp.minimum(growth * last, phi * state.ratio / 4 * reach * (reach / last)))
+        step = jnp.minimum(step, state.longest)
         mean = new.w + (state.mean - new.w) / phi
-        moved = State(new, state.evals + 1, mean, step, phi * step / last, count(0))
+        moved = State(new, state.evals + 1, mean, step, state.longest, phi * step / last, count(0))
         retreat = replace(
             state, evals=moved.evals, mean=old.w, step=last / 4, failures=state.failures + 1
         )
         return select(new.finite, moved, retreat)
+
+    def _steady(self, kkt: KKT, state: State) -> State:
+        longest = 0.4 * scalar(self.phi, state.step) * safe_step(kkt, state.point)  # below φ/(2L)
+        return replace(state, evals=state.evals + NORM_COST, longest=longest)
 
     def _rejected(self, state: State) -> Array:
         return state.failures > 0

@@ -9,16 +9,19 @@ from jax import Array
 
 from .._control import replace, select
 from .._kkt import KKT, Point
+from .._numerics import divide, finite_or, norm
 from ._base import AbstractSolver, AbstractState, count
-from ._lifted import MAX_FAILURES, bounded, first_step, project, secant_step
+from ._lifted import MAX_FAILURES, NORM_COST, bounded, first_step, project, safe_step, secant_step
 
 _RATE = 0.35  # the default learning rate times the slope; optimistic steps need less than 1/2
 _GROWTH = 1.05
+_LEAD = 4.0  # s over the user's learning rate; at 1, an optimistic step bounces off a bound
 
 
 class State(AbstractState):
     optimizer: Any
-    reach: Array  # the inverse of the local slope of F
+    reach: Array  # s, at most the inverse of the local slope of F
+    longest: Array
     failures: Array  # trials in a row that were not finite
 
 
@@ -35,7 +38,7 @@ class OptaxSolver(AbstractSolver):
     """An Optax optimizer, such as `optax.optimistic_adam_v2(1e-2)`: one evaluation of G a step.
 
     On a problem that is only an operator, the optimizer gets G as its gradient. Otherwise it gets
-    (w - prox(w - s F(w))) / s for the lifted problem, with s the inverse of the local slope, and
+    (w - prox(w - s F(w))) / s for the lifted problem, with s a few times the learning rate, and
     each iterate is projected. That vanishes just at solutions, so an optimizer that rescales each
     entry, as Adam does, keeps the right fixed points on any set.
 
@@ -85,7 +88,8 @@ class OptaxSolver(AbstractSolver):
             ) from error
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        return State(start, count(1), self._start(kkt, start.w), first_step(kkt, start), count(0))
+        reach, optimizer = first_step(kkt, start), self._start(kkt, start.w)
+        return State(start, count(1), optimizer, reach, jnp.full_like(reach, jnp.inf), count(0))
 
     def _step(self, kkt: KKT, state: State) -> State:
         old, reach = state.point, state.reach
@@ -94,13 +98,19 @@ class OptaxSolver(AbstractSolver):
         gradient = old.field + (z - kkt.prox(z, reach)) / reach
         update, optimizer = self._update(kkt, gradient, state.optimizer, old.w)
         if self.optimizer is None:
-            update = _RATE * reach * update
+            update, wanted = _RATE * reach * update, _GROWTH * reach
+        else:  # a long s would shrink the gradient near a bound, and starve the optimizer
+            rate = divide(*map(norm, jax.lax.stop_gradient((update, gradient))), default=reach)
+            wanted = jnp.clip(_LEAD * finite_or(rate), reach / _GROWTH, _GROWTH * reach)
         update = update * 0.25 ** state.failures.astype(reach.dtype)
         new = kkt.at(project(kkt, old.w + update))
-        reach = bounded(jnp.minimum(_GROWTH * reach, secant_step(old, new)))
-        moved = State(new, state.evals + 1, optimizer, reach, count(0))
+        reach = bounded(jnp.minimum(jnp.minimum(wanted, state.longest), secant_step(old, new)))
+        moved = State(new, state.evals + 1, optimizer, reach, state.longest, count(0))
         retreat = replace(state, evals=moved.evals, failures=state.failures + 1)
         return select(new.finite, moved, retreat)
+
+    def _steady(self, kkt: KKT, state: State) -> State:
+        return replace(state, evals=state.evals + NORM_COST, longest=safe_step(kkt, state.point))
 
     def _rejected(self, state: State) -> Array:
         return state.failures > 0

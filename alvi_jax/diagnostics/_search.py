@@ -14,7 +14,7 @@ from .._numerics import by_precision, divide, finite_or, max_norm, norm
 from .._problem import VI, require_problem
 from .._solution import Solution
 from .._solve import solve
-from .._solvers._lifted import hidden_term, require_scalar, scalar
+from .._solvers._lifted import hidden_term, require_scalar, scalar, user_rows
 from ..regularizers import Prox
 from ._classes import ANCHORED, NAMES, Context, Sample, judge
 from ._shared import as_pair, bind_solution, joint_prox, regularizer_value
@@ -170,7 +170,7 @@ def _search(
     star = kkt.evaluate(x, p)
     residual = kkt.residual(star)
     if hidden_term(kkt) is not None:  # whose multiplier is unknown
-        rows = kkt.dual.residual(p, -star.theta)[: kkt.m - kkt.n]
+        rows = jnp.where(user_rows(kkt), kkt.dual.residual(p, -star.theta), 0.0)
         residual = jnp.maximum(max_norm(x - joint_prox(kkt, x - star.force, 1.0)), max_norm(rows))
     # A point given as a solution is taken at its word, beyond what a solver would leave.
     residual = jnp.minimum(residual, by_precision(x, 1e-6, 1e-3))

@@ -11,7 +11,7 @@ from .._kkt import KKT, bind
 from .._numerics import eps_of, max_norm
 from .._problem import VI
 from .._solution import Solution
-from .._solvers._lifted import hidden_term
+from .._solvers._lifted import hidden_term, user_rows
 
 _MAX_SWEEPS = 2000
 
@@ -19,9 +19,7 @@ _MAX_SWEEPS = 2000
 def bind_point(problem: VI, value: Any, multipliers: Any, args: Any) -> tuple[KKT, Array, Array]:
     """`bind`, with a zero for the hidden multiplier, if there is one."""
     kkt, x, p = bind(problem, value, args, multipliers)
-    if hidden_term(kkt) is not None:
-        p = p.at[kkt.m - kkt.n :].set(0.0)
-    return kkt, x, p
+    return kkt, x, jnp.where(user_rows(kkt), p, 0.0)
 
 
 def as_pair(solution: Any) -> tuple[Any, Any]:
@@ -48,7 +46,7 @@ def is_separable(kkt: KKT) -> bool:
 
 def violation(kkt: KKT, theta: Array) -> Array:
     """The projection of Θ on C*, whose norm is the distance from Θ to -C."""
-    return kkt.dual.prox(theta)[: kkt.m if hidden_term(kkt) is None else kkt.m - kkt.n]
+    return jnp.where(user_rows(kkt), kkt.dual.prox(theta), 0.0)
 
 
 def regularizer_value(problem: VI, kkt: KKT, x: Array) -> Array:
