@@ -78,7 +78,7 @@ def _carriers(search: Search, demand: np.ndarray, pattern: Pattern) -> Any:
     _, pairs, links = search.routes(np.where(demand > 0, -np.inf, np.inf))
     mains = np.unique(pattern.paths.main())
     pairs = np.concatenate([pairs, pattern.paths.pairs[mains]])
-    routes = sparse.vstack([links, pattern.paths.links[mains]], format="coo")
+    routes: Any = sparse.vstack([links, pattern.paths.links[mains]], format="coo")
     shape = demand.size, pattern.flows.size
     return sparse.coo_array((routes.data, (pairs[routes.row], routes.col)), shape=shape)
 
@@ -104,13 +104,13 @@ def _cycles(search: Search, demand: np.ndarray, pattern: Pattern) -> Iterator[Cy
             pairs = trees.pairs[(trees.rows == row) & (demand[trees.pairs] > 0)]
             if pairs.size == 0:
                 continue
-            source = graph.sources[pairs[0]]
+            source = int(graph.sources[pairs[0]])
             with np.errstate(invalid="ignore"):  # both ends of a link may be out of reach
                 slack = distances[graph.tails] + pattern.link_costs - distances[graph.heads]
                 tied = slack <= widths
             tied[paths.links[np.flatnonzero(path_sources == source)].indices] = True
             links = _on_routes(graph, np.flatnonzero(tied), source, graph.sinks[pairs])
-            yield from _fundamental_cycles(graph, links, int(source))
+            yield from _fundamental_cycles(graph, links, source)
 
 
 def _on_routes(graph: Graph, links: np.ndarray, source: int, sinks: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Text:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`{name}` must be the path of a file, got {path!r}.")
         self.path, self.line = os.fspath(path), 1
+        self.last = ""  # the last line with any content
         self._data = self._load()
         self._point: tuple[int, str] | None = None  # the first number with a decimal point
         self._comma: tuple[int, str] | None = None
@@ -68,6 +69,7 @@ class Text:
         stream = io.TextIOWrapper(io.BytesIO(self._data), self._encoding(), errors="replace")
         for self.line, raw in enumerate(stream, 1):  # noqa: B020
             if content := _COMMENT.split(raw, maxsplit=1)[0].strip().strip(_INVISIBLE).strip():
+                self.last = content
                 yield content
 
     def error(self, cause: str, line: int | None = None) -> ValueError:

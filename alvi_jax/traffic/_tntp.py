@@ -220,17 +220,28 @@ def _read_trips(text: Text, zones: int) -> np.ndarray:
     total = metadata.number(_TOTAL) if _TOTAL in metadata else None
     text.check_decimal_marks()
     _check_repeats(text, entries, zones)
-    found = math.fsum(entries[:, 2])
     if total is None:
         cause = f"<{_TOTAL}> is missing, so a truncated file would go unnoticed."
         text.warn(cause, metadata.line(_ZONES))
-    elif abs(found - total) > _half_last_digit(metadata.token(_TOTAL)) + 1e-9 * found:
-        raise text.error(
-            f"the trips end here and sum to {found:.12g}, but <{_TOTAL}> on line "
-            f"{metadata.line(_TOTAL)} declares {total:.12g}. The file is truncated, or the total "
-            f"needs correcting."
-        )
+    else:
+        _check_total(text, metadata, total, entries[:, 2])
     return entries
+
+
+def _check_total(text: Text, metadata: _Metadata, total: float, demand: np.ndarray) -> None:
+    found = math.fsum(demand)
+    excess = abs(found - total) - _half_last_digit(metadata.token(_TOTAL)) - 1e-9 * found
+    if excess <= 0:
+        return
+    cause = (
+        f"the trips end here and sum to {found:.12g}, but <{_TOTAL}> on line "
+        f"{metadata.line(_TOTAL)} declares {total:.12g}."
+    )
+    # The total may have been taken before the entries were rounded, whose errors mostly cancel.
+    unit = next((10.0**-d for d in range(1, 9) if np.all(demand.round(d) == demand)), 0.0)
+    if excess > unit * math.sqrt(np.count_nonzero(demand)) or not text.last.endswith(";"):
+        raise text.error(f"{cause} The file is truncated, or the total needs correcting.")
+    text.warn(f"{cause} Rounding could explain the difference.", text.line)
 
 
 def _entries(text: Text, lines: Iterator[str], zones: int) -> Iterator[tuple[float, ...]]:

@@ -8,7 +8,7 @@ LINKS = 24
 
 
 def small(links, trips, **options):
-    """Links are (tail, head, a, b) with time a + b × flow, and trips (origin, destination, count)."""
+    """Links are (tail, head, a, b), with time a + b × flow. Trips are (from, to, count)."""
     spare = [(99, 100, 1.0, 0.0)] * (LINKS - len(links))
     tails, heads, base, slope = np.array([*links, *spare], float).T
     origins, destinations, demand = np.array(trips, float).T

@@ -129,6 +129,12 @@ def test_every_truncation_that_loses_data_is_refused(tmp_path):
                 read_tntp(*write(tmp_path, **{file: text[:length]}))
 
 
+def test_a_total_from_before_rounding_is_only_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="line 8: .*Rounding"):
+        network = read_tntp(*write(tmp_path, trips=TRIPS.replace("62.75", "62.7568")))
+    assert eqx.tree_equal(network, EXPECTED)
+
+
 def test_swapped_files(tmp_path):
     net, trips = write(tmp_path)
     for paths in ((trips, net), (net, net)):
