@@ -43,11 +43,11 @@ class _Rounds:
     slows down, and Newton's method is then worth its compilation.
     """
 
-    def __init__(self, costs: Costs, solver: AbstractSolver | None) -> None:
+    def __init__(self, costs: Costs, pairs: int, solver: AbstractSolver | None) -> None:
         self._costs, self._solver = costs, solver
         # Each shape costs a compilation, so ALAVI's starts with room for the detours to come.
         links = costs.tolls.size
-        self._roomy = Restricted(costs, max(links, min(5 * links, 512)))
+        self._roomy = Restricted(costs, max(links, min(5 * links, 32 * max(pairs, 2), 512)))
         self._compact = Restricted(costs, 128)
         self._misses, self._newton = 0, False
 
@@ -75,7 +75,8 @@ def equilibrate(
     report: Callable[[float], None],
 ) -> tuple[Pattern, list[float], int]:
     """The pattern of least gap, the gap at the start and after each round, and a status code."""
-    paths, rounds = _all_or_nothing(network, graph, costs), _Rounds(costs, solver)
+    paths = _all_or_nothing(network, graph, costs)
+    rounds = _Rounds(costs, network.demand.size, solver)
     gaps, best, mark, idle = [], None, np.inf, 0
     while True:
         pattern, new_paths = _measure(paths, network.demand, graph, costs)
