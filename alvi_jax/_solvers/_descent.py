@@ -26,7 +26,7 @@ from ..regularizers import L1, Prox
 from ._base import AbstractSolver, AbstractState, count
 from ._distances import AbstractDistance
 from ._inner import require_inner
-from ._lifted import bounded, first_step, hidden_term, require_scalar, scalar, secant_step
+from ._lifted import PATIENCE, bounded, first_step, hidden_term, require_scalar, scalar, secant_step
 from .golden_ratio import GoldenRatio
 
 _STEEP = 0.25  # the paper's γ: a serious step needs a slope of at most -γ times the gap
@@ -242,6 +242,9 @@ class AbstractDescent(AbstractSolver):
             )
 
         return run_if(residual < state.rebuild_below, renew, state)
+
+    def _patience(self) -> int:
+        return PATIENCE
 
     def _gave_up(self, state: Any) -> Any:
         return state.stuck

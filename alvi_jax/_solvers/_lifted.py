@@ -15,6 +15,8 @@ from .._tolerance import sizes
 
 MAX_FAILURES = 64  # rejected trials in a row, after which a solver gives up
 NORM_COST = 20
+# While large multipliers build up, a step at a time, the residual can stay level for long.
+PATIENCE = 30_000
 
 
 def hidden_term(kkt: KKT) -> Conjugate | None:

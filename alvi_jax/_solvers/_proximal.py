@@ -153,5 +153,7 @@ def next_gamma(gamma: Array, found: Resolvent, contraction: Array, sigma: Any) -
     digits = by_precision(gamma, 20.0, 10.0) if sigma is None else 1 - jnp.log(sigma)
     effort = found.steps.astype(gamma.dtype) / digits
     hard = ~found.solved | (found.ratio > jnp.maximum(_LOOSE, 0.0 if sigma is None else sigma))
+    # Outer steps that achieve almost nothing are worth much harder subproblems.
+    effort = jnp.where(jnp.abs(contraction - 1) < 0.01, effort / 8, effort)
     factor = jnp.where((effort < 12) & (contraction > 0.3), 0.5, 1.0)
     return bounded(gamma * jnp.where(hard | (effort > 40), 2.0, factor))

@@ -12,6 +12,7 @@ from ._base import AbstractSolver, AbstractState, count
 from ._lifted import (
     MAX_FAILURES,
     NORM_COST,
+    PATIENCE,
     bounded,
     first_step,
     require_scalar,
@@ -82,7 +83,7 @@ class Extragradient(AbstractSolver):
         return state.failures >= MAX_FAILURES
 
     def _patience(self) -> int | None:
-        return 5000 if self.step_size is None else None
+        return PATIENCE if self.step_size is None else None
 
     def _can_unroll(self, kkt: KKT) -> bool:
         return True

@@ -12,6 +12,7 @@ from ._base import AbstractSolver, AbstractState, count
 from ._lifted import (
     MAX_FAILURES,
     NORM_COST,
+    PATIENCE,
     bounded,
     first_step,
     require_scalar,
@@ -76,6 +77,9 @@ class GoldenRatio(AbstractSolver):
 
     def _gave_up(self, state: State) -> Array:
         return state.failures >= MAX_FAILURES
+
+    def _patience(self) -> int:
+        return PATIENCE
 
     def _can_unroll(self, kkt: KKT) -> bool:
         return True

@@ -87,7 +87,7 @@ class _AbstractProximalPoint(AbstractSolver):
         return State(found.point, state.evals + found.evals, center, gamma, index, length)
 
     def _patience(self) -> int:
-        return 300 if self.gamma is None else 5000
+        return 1000 if self.gamma is None else 5000
 
     def _polish_patience(self, state: State) -> int:
         return 10

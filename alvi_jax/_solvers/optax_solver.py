@@ -11,7 +11,16 @@ from .._control import replace, select
 from .._kkt import KKT, Point
 from .._numerics import divide, finite_or, norm
 from ._base import AbstractSolver, AbstractState, count
-from ._lifted import MAX_FAILURES, NORM_COST, bounded, first_step, project, safe_step, secant_step
+from ._lifted import (
+    MAX_FAILURES,
+    NORM_COST,
+    PATIENCE,
+    bounded,
+    first_step,
+    project,
+    safe_step,
+    secant_step,
+)
 
 _RATE = 0.35  # the default learning rate times the slope; optimistic steps need less than 1/2
 _GROWTH = 1.05
@@ -119,7 +128,7 @@ class OptaxSolver(AbstractSolver):
         return state.failures >= MAX_FAILURES
 
     def _patience(self) -> int | None:
-        return 5000 if self.optimizer is None else None  # a schedule may be slow on purpose
+        return PATIENCE if self.optimizer is None else None  # a schedule may be slow on purpose
 
     def _can_unroll(self, kkt: KKT) -> bool:
         return True

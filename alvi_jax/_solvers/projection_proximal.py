@@ -155,7 +155,7 @@ class ProjectionProximal(AbstractSolver):
         return State(point, evals, gamma, length, normals, offsets, cuts)
 
     def _patience(self) -> int:
-        return 300 if self.beta is None else 5000
+        return 1000 if self.beta is None else 5000
 
     def _polish_patience(self, state: State) -> int:
         return 10

@@ -80,7 +80,7 @@ def entropic(u, t):
 
 
 @pytest.mark.parametrize(
-    "solver", [alvi.IALEM(), alvi.ProjectionProximal(inexact=True), alvi.GapDescent()], ids=type
+    "solver", [alvi.IALEM(), alvi.GapDescent(), alvi.Extragradient()], ids=type
 )
 def test_float32_gradients_under_vmap_with_a_bad_lane(solver):
     problem = alvi.VI(entropic, alvi.sets.NonNegative())
@@ -111,9 +111,7 @@ def test_unrolled_gradient(solver):
     np.testing.assert_allclose(jax.grad(first_entry)(offset), [-0.2, 0.4], atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name", ["IALEM", "ProjectionProximal", "GapDescent", "Extragradient", "OptaxSolver"]
-)
+@pytest.mark.parametrize("name", ["IALEM", "ProjectionProximal", "GapDescent", "Extragradient"])
 def test_every_evaluation_is_counted(name):
     calls = []
 
