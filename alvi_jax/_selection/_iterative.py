@@ -15,7 +15,7 @@ from jax import Array
 from .. import _solution as codes
 from .._control import replace, select
 from .._estimates import spectral_norm
-from .._numerics import all_finite, finite_or, max_norm, probe
+from .._numerics import all_finite, divide, finite_or, max_norm, norm, probe
 from .._solution import Stats
 from .._solvers._base import count
 from .._tolerance import PROBES, measure, sizes
@@ -28,6 +28,17 @@ _SAMPLES = 8
 
 def given_or(value: Any, default: Array) -> Array:
     return default if value is None else jnp.asarray(value, default.dtype)
+
+
+def _steepest_secant(fn: Callable[[Array], Array], w: Array) -> Array:
+    """Power iteration on differences, for an operator that has no derivative to call."""
+    value, length = fn(w), 1e-3 * norm(sizes(w))
+
+    def iterate(direction: Array, _: None) -> tuple[Array, Array]:
+        change = finite_or(fn(w + length * divide(direction, norm(direction))) - value)
+        return change, norm(change) / length
+
+    return jnp.max(jax.lax.scan(iterate, probe(w), length=20)[1])
 
 
 class Setup(eqx.Module):
@@ -50,6 +61,8 @@ class Setup(eqx.Module):
                 reach = jnp.where(seed == 0, 0.0, 0.5) * sizes(w0) * probe(w0, seed)
                 x, p = inner.split(w0 + reach)
                 w = jnp.concatenate([inner.domain.prox(x), inner.dual.prox(p)])[:size]
+                if not inner.structure.forward_mode:
+                    return finite_or(_steepest_secant(fn, w))
                 pullback = jax.vjp(fn, w)[1]
                 return finite_or(spectral_norm(lambda v: pullback(v)[0], w, iterations=40))
 

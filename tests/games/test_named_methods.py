@@ -121,6 +121,15 @@ def test_sequential_regularization():
     assert_allclose(run(alvi.ISR(convex=False), 10, FARTHEST).value, WORST, atol=1e-6)
 
 
+def test_an_operator_without_derivatives():
+    def black_box(u, _):
+        return jax.pure_callback(lambda u: np.array([1 - 0.1 * u[1], 0.1 * u[0]]), u, u)
+
+    options = {"objective": bowl, "solver": alvi.REG(), "max_steps": 300, "throw": False}
+    result = alvi.select(alvi.VI(black_box, GAME.domain), START, NEAREST, **options)
+    assert_allclose(result.value, run(alvi.REG(), 300).value, atol=1e-8)
+
+
 def test_constraints_enter_through_their_multipliers():
     """Every point of u₁ + u₂ = 2 maximises u₁ + u₂, and (t + 2, 2 - t) / 2 is nearest to (t, 0)."""
     problem = alvi.VI(lambda u, _: 0 * u - 1, constraints=alvi.LinearInequality(np.ones((1, 2)), 2))
