@@ -6,33 +6,18 @@ from ._batch import solve_batch
 from ._constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
 from ._layer import EquilibriumLayer, MonotoneOperator
 from ._problem import VI
-from ._selection import *  # noqa: F403
+from ._selection import IPREG, IREG, ISR, REG, RegularizationPath, Selection, select
 from ._solution import Solution, Status
 from ._solve import solve
-from ._solvers._exports import *  # noqa: F403
+from ._solvers.cost_approximation import CostApproximation
+from ._solvers.extragradient import Extragradient
+from ._solvers.gap_descent import GapDescent
+from ._solvers.golden_ratio import GoldenRatio
+from ._solvers.ialem import EALM, IALEM, IPPEM, LIALEM
+from ._solvers.optax_solver import OptaxSolver
+from ._solvers.projection_proximal import ProjectionProximal
 from ._solvers.alavi import ALAVI
 from ._solvers.hybrid import Hybrid
 from ._solvers.newton import Newton
 
-__all__ = [
-    "ALAVI",
-    "Equality",
-    "Hybrid",
-    "ImplicitAdjoint",
-    "InCone",
-    "Inequality",
-    "LinearEquality",
-    "LinearInequality",
-    "Newton",
-    "Solution",
-    "Status",
-    "UnrolledAdjoint",
-    "VI",
-    "problems",
-    "regularizers",
-    "sets",
-    "solve",
-    "solve_batch",
-    "EquilibriumLayer",
-    "MonotoneOperator",
-]
+__all__ = ['ALAVI', 'CostApproximation', 'EALM', 'Equality', 'EquilibriumLayer', 'Extragradient', 'GapDescent', 'GoldenRatio', 'Hybrid', 'IALEM', 'IPPEM', 'IPREG', 'IREG', 'ISR', 'ImplicitAdjoint', 'InCone', 'Inequality', 'LIALEM', 'LinearEquality', 'LinearInequality', 'MonotoneOperator', 'Newton', 'OptaxSolver', 'ProjectionProximal', 'REG', 'RegularizationPath', 'Selection', 'Solution', 'Status', 'UnrolledAdjoint', 'VI', 'diagnostics', 'games', 'problems', 'regularizers', 'select', 'sets', 'solve', 'solve_batch', 'traffic']
