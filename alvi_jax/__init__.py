@@ -9,15 +9,56 @@ from ._problem import VI
 from ._selection import IPREG, IREG, ISR, REG, RegularizationPath, Selection, select
 from ._solution import Solution, Status
 from ._solve import solve
+from ._solvers.alavi import ALAVI
 from ._solvers.cost_approximation import CostApproximation
 from ._solvers.extragradient import Extragradient
 from ._solvers.gap_descent import GapDescent
 from ._solvers.golden_ratio import GoldenRatio
+from ._solvers.hybrid import Hybrid
 from ._solvers.ialem import EALM, IALEM, IPPEM, LIALEM
+from ._solvers.newton import Newton
 from ._solvers.optax_solver import OptaxSolver
 from ._solvers.projection_proximal import ProjectionProximal
-from ._solvers.alavi import ALAVI
-from ._solvers.hybrid import Hybrid
-from ._solvers.newton import Newton
 
-__all__ = ['ALAVI', 'CostApproximation', 'EALM', 'Equality', 'EquilibriumLayer', 'Extragradient', 'GapDescent', 'GoldenRatio', 'Hybrid', 'IALEM', 'IPPEM', 'IPREG', 'IREG', 'ISR', 'ImplicitAdjoint', 'InCone', 'Inequality', 'LIALEM', 'LinearEquality', 'LinearInequality', 'MonotoneOperator', 'Newton', 'OptaxSolver', 'ProjectionProximal', 'REG', 'RegularizationPath', 'Selection', 'Solution', 'Status', 'UnrolledAdjoint', 'VI', 'diagnostics', 'games', 'problems', 'regularizers', 'select', 'sets', 'solve', 'solve_batch', 'traffic']
+__all__ = [
+    "ALAVI",
+    "CostApproximation",
+    "EALM",
+    "Equality",
+    "EquilibriumLayer",
+    "Extragradient",
+    "GapDescent",
+    "GoldenRatio",
+    "Hybrid",
+    "IALEM",
+    "IPPEM",
+    "IPREG",
+    "IREG",
+    "ISR",
+    "ImplicitAdjoint",
+    "InCone",
+    "Inequality",
+    "LIALEM",
+    "LinearEquality",
+    "LinearInequality",
+    "MonotoneOperator",
+    "Newton",
+    "OptaxSolver",
+    "ProjectionProximal",
+    "REG",
+    "RegularizationPath",
+    "Selection",
+    "Solution",
+    "Status",
+    "UnrolledAdjoint",
+    "VI",
+    "diagnostics",
+    "games",
+    "problems",
+    "regularizers",
+    "select",
+    "sets",
+    "solve",
+    "solve_batch",
+    "traffic",
+]

@@ -107,8 +107,16 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
             (moving,),
         )[1]
         column = derivative.scaling.column
+        # JAX cannot differentiate a linear solve whose matrix and right-hand side are both
+        # constant, so the matrix is given a dependence on the point that amounts to nothing.
+        nothing = 0 * at
+
+        def matvec(v: Array) -> Array:
+            image = jax.jvp(lambda w: derivative.natural_map(kkt, w), (at,), (column * v,))[1]
+            return image + nothing * v
+
         scaled = jax.lax.custom_linear_solve(
-            lambda v: jax.jvp(lambda w: derivative.natural_map(kkt, w), (at,), (column * v,))[1],
+            matvec,
             jnp.where(usable, -change, 0.0),
             lambda _, b: derivative.solve(b, transposed=False),
             lambda _, b: derivative.solve(b, transposed=True),

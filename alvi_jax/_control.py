@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array
 
 T = TypeVar("T")
@@ -25,14 +26,11 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:
     """Return `fn(value)` where `condition` holds, and `value` elsewhere.
 
-    A batched `cond` always runs both branches. This loop of at most one trip is skipped whenever
-    no lane needs it. It cannot be differentiated in reverse mode.
+    A batched `cond` always runs both branches. This one is skipped whenever no lane needs it.
     """
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros((), bool), fn(carry[1])),
-        (condition, value),
-    )[1]
+    return jax.lax.cond(
+        unvmap_any(condition), lambda old: select(condition, fn(old), old), lambda old: old, value
+    )
 
 
 def placeholder(fn: Callable[[], T]) -> T:

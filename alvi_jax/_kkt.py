@@ -92,6 +92,8 @@ class KKT(eqx.Module):
         """The x and p parts of a lifted vector. Scalars and None serve for both."""
         if w is None or jnp.ndim(w) == 0:
             return w, w
+        if self.m == 0:  # jaxlib 0.10 miscompiles an empty slice of a concatenation
+            return w, jnp.zeros(0, w.dtype)
         return w[: self.n], w[self.n :]
 
     def linearize(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -172,7 +174,7 @@ class _Constraints(eqx.Module):
     is_inequality: tuple[bool, ...] = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
-        parts = [x[:0]]
+        parts = [jnp.zeros(0, x.dtype)]
         for fn, is_inequality in zip(self.functions, self.is_inequality, strict=True):
             theta = fn(x)
             # An infinite right-hand side is a row that never binds.

@@ -37,7 +37,16 @@ def map_chunks(fn: Callable[[Any], Any], batched: Any, width: int) -> Any:
         return jax.vmap(fn)(batched)
     # A remainder would be compiled on its own, so prefer a width that leaves none.
     width = next((w for w in range(width, width // 2, -1) if batch % w == 0), width)
-    return jax.lax.map(fn, batched, batch_size=width)
+    whole = batch - batch % width
+    # `lax.map(batch_size=...)` cannot reshape the empty arrays of a problem with no constraints.
+    chunks = jax.tree.map(lambda x: x[:whole].reshape(whole // width, width, *x.shape[1:]), batched)
+    result = jax.tree.map(
+        lambda x: x.reshape(whole, *x.shape[2:]), jax.lax.map(jax.vmap(fn), chunks)
+    )
+    if whole == batch:
+        return result
+    rest = jax.vmap(fn)(jax.tree.map(lambda x: x[whole:], batched))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), result, rest)
 
 
 def run_with_refill(

@@ -20,7 +20,8 @@ def as_matrix(matrix: Any) -> Any:
         indices = jnp.stack([matrix.row, matrix.col], axis=1)
         return sparse.BCOO((matrix.data, indices), shape=matrix.shape)
     if isinstance(matrix, sparse.CSR | sparse.CSC):
-        major = jnp.searchsorted(matrix.indptr, jnp.arange(matrix.data.size), side="right") - 1
+        entries = jnp.arange(matrix.data.size, dtype=matrix.indptr.dtype)
+        major = jnp.searchsorted(matrix.indptr, entries, side="right") - 1
         pair = [major.astype(matrix.indices.dtype), matrix.indices]
         indices = jnp.stack(pair if isinstance(matrix, sparse.CSR) else pair[::-1], axis=1)
         return sparse.BCOO((matrix.data, indices), shape=matrix.shape)

@@ -42,7 +42,9 @@ class Layout:
         if len(self.shapes) == 1:
             return self.treedef.unflatten([vector.reshape(self.shapes[0])])
         sizes = [math.prod(shape) for shape in self.shapes]
-        pieces = jax.lax.split(vector, sizes) if sizes else []
+        # Empty leaves are made afresh: jaxlib 0.10 miscompiles an empty slice of a concatenation.
+        filled = iter(jax.lax.split(vector, [size for size in sizes if size]) if any(sizes) else [])
+        pieces = [next(filled) if size else jnp.zeros(0, vector.dtype) for size in sizes]
         return self.treedef.unflatten(
             [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
         )

@@ -44,7 +44,7 @@ def exact(Q, A, b, q, weight, guess):
 def ours(Q, A, b):
     problem = alvi.VI(lambda u, q: Q @ u + q, constraints=[alvi.LinearInequality(A, b)])
     return lambda qs: (
-        alvi.solve_batch(problem, jnp.zeros(len(Q)), qs, in_axes=(None, None, 0)).value
+        alvi.solve_batch(problem, jnp.zeros_like(Q[0]), qs, in_axes=(None, None, 0)).value
     )
 
 

@@ -80,7 +80,7 @@ def affine(u, args):
 
 
 def read_qp(path):
-    """A Maros-Meszaros problem: min xᵀPx/2 + qᵀx + r with l <= A x <= u, bounds in the last rows."""
+    """A Maros-Meszaros QP: min xᵀPx/2 + qᵀx + r with l <= A x <= u, bounds in the last rows."""
     data = scipy.io.loadmat(path)
     q, low, high = (data[key].astype(float).ravel() for key in "qlu")
     low, high = np.where(low < -1e19, -np.inf, low), np.where(high > 1e19, np.inf, high)

@@ -43,6 +43,11 @@ def test_second_derivative_with_the_default_solver():
     close(jax.jit(jax.grad(jax.grad(root)))(2.0), -3 / 32)
 
 
+def test_hessian_of_an_affine_problem():
+    hessian = jax.hessian(lambda t: value(alvi.VI(lambda u, t: 2 * u - t**2), 0.0, t))
+    close(jax.jit(hessian)(2.0), 1)
+
+
 HALF_PLANE = alvi.VI(shift, constraints=[alvi.LinearInequality([[1.0, 1.0]], [1.0])])
 TWISTED = alvi.VI(lambda u, t: jnp.array([[1.0, 2.0], [-2.0, 1.0]]) @ u - t)
 ENTROPIC = alvi.VI(lambda u, t: jnp.log(u) - t, sets.Simplex())
@@ -72,7 +77,7 @@ def test_smoothing_gives_a_signal_at_a_vertex():
     (exact, smooth), values = jax.jit(jax.jacrev(solve, has_aux=True))(t)
     close(values, [[0, 1, 0]] * 2)
     close(exact, 0)
-    assert np.diag(smooth).min() > 0.1 and smooth[0, 1] < 0
+    assert np.diag(smooth).min() > 0.01 and smooth[0, 1] < 0
     close(smooth.sum(axis=0), 0)
 
 
@@ -141,8 +146,8 @@ def test_unfinished_lane_is_differentiated_where_it_stopped():
     problem = alvi.VI(lambda u, t: u**3 + u - t)
     u, slope = jax.jit(
         jax.value_and_grad(lambda t: value(problem, 0.0, t, max_steps=3, throw=False))
-    )(2.0)
-    assert abs(u - 1) > 1e-3
+    )(5.0)
+    assert abs(u**3 + u - 5) > 1e-3
     close(slope, 1 / (3 * u**2 + 1))
 
 

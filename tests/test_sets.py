@@ -72,13 +72,13 @@ steps = st.floats(0.01, 10)
 
 @functools.cache
 def projection(name):
-    compiled = jax.jit(SETS[name][0].project)
+    compiled = jax.jit(lambda *args: SETS[name][0].project(*args))
     return lambda *args: np.asarray(compiled(*args))
 
 
 @functools.cache
 def prox(name):
-    compiled = jax.jit(REGULARIZERS[name][0].prox)
+    compiled = jax.jit(lambda *args: REGULARIZERS[name][0].prox(*args))
     return lambda *args: np.asarray(compiled(*args))
 
 
@@ -155,7 +155,7 @@ def test_parameters_follow_pytrees_and_rows():
     product = sets.Product(
         {"a": sets.Box([0, -1], 1), "b": (sets.Simplex(jnp.array([1, 4])), None)}
     )
-    image = jax.jit(product.project)(u)
+    image = jax.jit(lambda u: product.project(u))(u)
     np.testing.assert_allclose(image["a"], [1, -1])
     np.testing.assert_allclose(image["b"][0], [[0.5, 0.5], [2, 2]])
     assert image["b"][1] == -7

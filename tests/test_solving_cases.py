@@ -97,12 +97,12 @@ def test_operator_undefined_outside_the_domain(solver):
 
 @both
 def test_float32_stays_float32_and_knows_its_floor(solver):
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
-    M = (rotation * np.logspace(0, 4, 6)) @ rotation.T
-    args = jnp.array(M, jnp.float32), jnp.ones(6, jnp.float32)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    M = (rotation * np.logspace(0, 4, 20)) @ rotation.T
+    args = jnp.array(M, jnp.float32), jnp.ones(20, jnp.float32)
     solution = alvi.solve(
         alvi.VI(affine),
-        jnp.zeros(6, jnp.float32),
+        jnp.zeros(20, jnp.float32),
         args,
         solver=solver,
         rtol=0,

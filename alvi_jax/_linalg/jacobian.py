@@ -66,6 +66,8 @@ class DenseJacobian:
     rows: Array  # A = ∇Θ
 
     def __call__(self, v: Array) -> Array:
+        if self.rows.size == 0:
+            return self.hessian @ v
         x, p = jnp.split(v, [self.hessian.shape[0]])
         return jnp.concatenate([self.hessian @ x + p @ self.rows, -(self.rows @ x)])
 

@@ -7,6 +7,7 @@ natural map, which is how the adjoint uses it.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,6 +41,18 @@ def _lu_solver(matrix: Array) -> Linear:
     return solve
 
 
+def _solve_once(matrix: Array) -> Linear:
+    """For one right-hand side. Factorising [matrix, b] pivots and forward-substitutes b on the way,
+    which spares XLA's slow loop that turns pivots into a permutation."""
+
+    def solve(b: Array) -> Array:
+        factors = jax.lax.linalg.lu(jnp.concatenate([matrix, b[:, None]], axis=1))[0]
+        upper, reduced = factors[:, :-1], factors[:, -1:]
+        return jax.lax.linalg.triangular_solve(upper, reduced, left_side=True)[:, 0]
+
+    return solve
+
+
 @dataclasses.dataclass
 class System:
     """K at the prox argument `z`, with smoothing `mu`, in scaled variables."""
@@ -69,8 +82,16 @@ class System:
 
     def factor(self, jacobian: DenseJacobian, delta: Any) -> Linear:
         """Factorise K. The result is a linear function, so it can be transposed."""
+        return self._inverse(jacobian, delta, _lu_solver)
+
+    def solve(self, jacobian: DenseJacobian, delta: Any, b: Array) -> Array:
+        return self._inverse(jacobian, delta, _solve_once)(b)
+
+    def _inverse(
+        self, jacobian: DenseJacobian, delta: Any, invert: Callable[[Array], Linear]
+    ) -> Linear:
         if not can_eliminate(self.kkt):
-            return _lu_solver(materialize(functools.partial(self.matvec, jacobian, delta), self.z))
+            return invert(materialize(functools.partial(self.matvec, jacobian, delta), self.z))
         kkt, rows = self.kkt, jacobian.rows
         (x_row, p_row), (x_column, p_column) = map(
             kkt.split, (self.scaling.row, self.scaling.column)
@@ -89,7 +110,7 @@ class System:
         identity = jnp.eye(kkt.n, dtype=schur.dtype)
         scaled = x_row[:, None] * schur * x_column[None, :]
         moved, projector = (jax.vmap(self._primal)(m) for m in (scaled, identity))
-        solve_x = _lu_solver(moved + delta * projector + (identity - projector))
+        solve_x = invert(moved + delta * projector + (identity - projector))
         if not kkt.m:
             return solve_x
 
@@ -115,5 +136,5 @@ class System:
         columns = finite_or(jax.vmap(functools.partial(self.matvec, jacobian, delta))(basis))
         padding = jnp.diag((free == order).astype(b.dtype))
         block = columns.at[:, free].get(mode="fill", fill_value=0).T + padding
-        y = _lu_solver(block)(b.at[free].get(mode="fill", fill_value=0))
+        y = _solve_once(block)(b.at[free].get(mode="fill", fill_value=0))
         return (b - y @ columns).at[free].set(y, mode="drop")

@@ -62,7 +62,7 @@ class Bilevel(eqx.Module):
 
         Holding the weights of a concave kink replaces it by an upper bound, so descent is kept.
         """
-        slopes = held = x[:0]
+        slopes = held = jnp.zeros(0, x.dtype)
         if self.weights is not None:
             kinks, flatten = find_kinks(self.goal, x), self.weights.layout.flatten
             even = [kink.even_weights() for kink in kinks]

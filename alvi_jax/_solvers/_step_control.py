@@ -133,6 +133,16 @@ def _merit(kkt: KKT, steps: Steps, point: Point) -> Array:
     return jnp.sum(primal**2) / steps.alpha + jnp.sum(dual**2 / gamma)
 
 
+def _rebalanced(steps: Steps, end: Point) -> Array:
+    """The geometric mean of ω and the ratio of the distances that p and u have covered."""
+    primal = norm(end.x - steps.anchor.x)
+    dual = norm((end.p - steps.anchor.p) / steps.rows)
+    target = divide(dual, primal, jnp.where(dual > 0, jnp.inf, steps.omega))
+    omega = steps.omega * jnp.clip(jnp.sqrt(target / steps.omega), 0.1, 10.0)
+    # Below this, ω no longer limits α and would only starve the multipliers.
+    return jnp.maximum(omega, 0.03 / (steps.alpha * steps.tau))
+
+
 def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
     """Restart if the period has paid off, has stopped paying, or has run long.
 
@@ -146,12 +156,7 @@ def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
     to_mean = mean < here
     end = select(to_mean, steps.mean, point)
 
-    primal = norm(end.x - steps.anchor.x)
-    dual = norm((end.p - steps.anchor.p) / steps.rows)
-    target = divide(dual, primal, jnp.where(dual > 0, jnp.inf, steps.omega))
-    omega = steps.omega * jnp.clip((target / steps.omega) ** 0.5, 0.1, 10.0)
-    # Below this, ω no longer limits α and would only starve the multipliers.
-    omega = jnp.maximum(omega, divide(0.03, steps.alpha * steps.tau))
+    omega = _rebalanced(steps, end) if kkt.m else steps.omega
     restarted = replace(
         steps,
         omega=omega,
@@ -177,5 +182,5 @@ def steady(kkt: KKT, steps: Steps, point: Point) -> Steps:
     moving = norm(point.w - steps.anchor.w) > eps_of(point.x) ** 0.75 * norm(point.w)
     steps = select(moving, review(kkt, steps, point), steps)
     alpha = jnp.minimum(steps.alpha, longest)
-    omega = jnp.clip(steps.omega, *(divide(c, alpha * steps.tau) for c in (0.1, 3.0)))
+    omega = jnp.clip(steps.omega, *(divide(c, alpha * steps.tau, 1.0) for c in (0.1, 3.0)))
     return replace(steps, alpha=alpha, omega=omega, longest=longest, restart=jnp.zeros((), bool))

@@ -145,6 +145,9 @@ class Newton(AbstractSolver):
         iterate = _evaluate(kkt, scaling, start.w - scaling.step * start.field, mu)
         merit = iterate.merit
         patience = jnp.where(smooth, 20, 6) * (1 + index // 2)
+        # On an affine problem, full unsmoothed steps are an active-set method, which usually ends
+        # in a few steps even though its first ones raise the merit.
+        leeway = jnp.where(smooth | (not kkt.structure.affine), 1.0, 1e3)
         return Attempt(
             point=start,
             evals=count(cost + 1),
@@ -153,7 +156,7 @@ class Newton(AbstractSolver):
             damping=jnp.full_like(merit, 1e-4),
             least_delta=jnp.full_like(merit, by_precision(merit, 1e-7, 1e-4)),
             first_merit=merit,
-            merits=jnp.full(_MEMORY, merit),
+            merits=jnp.full(_MEMORY, merit * leeway),
             mark=merit,
             idle=count(jnp.where(merit < jnp.inf, 0, patience)),
             patience=count(patience),
@@ -178,8 +181,8 @@ class Newton(AbstractSolver):
 
         def direct() -> tuple[Array, Array]:
             jacobian = jacobians.dense(iterate.point).finite()
-            solve, b = system.factor(jacobian, delta), rhs(jacobian)
-            y = solve(b)
+            b = rhs(jacobian)
+            y = system.solve(jacobian, delta, b)
             return y, divide(norm(b - system.matvec(jacobian, delta, y)), norm(b))
 
         if self._is_dense(kkt):

@@ -1,0 +1,33 @@
+# Each target builds the environment that it needs, under .venv-*.
+PYTHON ?= python3
+DATA ?=
+
+.PHONY: demo test lint docs bench bench-gpu
+.PRECIOUS: .venv-%/ready
+
+demo: .venv-plot/ready
+	.venv-plot/bin/alvi-jax bench ncvi1 --n 100 --batch 256
+	.venv-plot/bin/alvi-jax bench ncvi2 --n 500 --batch 16
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
+
+lint: .venv-lint/ready
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/pyright --pythonpath .venv-lint/bin/python
+
+docs: .venv-docs/ready
+	.venv-docs/bin/mkdocs build --strict
+
+bench: .venv-peers/ready
+	.venv-peers/bin/python -m benchmarks $(if $(DATA),--data $(DATA))
+
+bench-gpu: .venv-cuda/ready
+	JAX_PLATFORMS=cuda .venv-cuda/bin/alvi-jax bench ncvi1 --n 100 --batch 4096 --solver alavi hybrid
+
+.venv-%/ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed." if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".[$*,plot]"
+	@touch $@

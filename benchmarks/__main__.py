@@ -1,0 +1,43 @@
+"""Run the benchmarks, and write the tables and plots that the manual shows."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+RESULTS = Path(__file__).parent.parent / "docs" / "results"
+
+
+def jobs(data):
+    """The arguments of each benchmark. Those that need the public sets are left out without them."""
+    plain = "alavi", "qp_layers", "affine", "complementarity", "games", "scaling"
+    found = {name: [] for name in plain} | {"solvers": [RESULTS]}
+    if data:
+        found["test_sets"] = ["classics", *(data / s for s in ("qp", "lcp", "friction", "sdp"))]
+        found["traffic"] = [data / "tntp"]
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help="the benchmarks to run (default: all)")
+    parser.add_argument("--data", type=Path, help="the folder of public test sets")
+    options = parser.parse_args()
+    available, failed = jobs(options.data), []
+    if unknown := set(options.names) - set(available):
+        parser.error(f"choose from {list(available)}, not {sorted(unknown)}; some need --data")
+    RESULTS.mkdir(exist_ok=True)
+    for name in options.names or available:
+        print(f"## {name}\n", flush=True)
+        command = sys.executable, "-m", f"benchmarks.{name}", *available[name]
+        result = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+        print(result.stdout, flush=True)
+        if result.returncode:
+            failed.append(name)
+        else:
+            (RESULTS / f"{name}.md").write_text(result.stdout.strip() + "\n", "utf-8")
+    if failed:
+        sys.exit(f"These did not finish, so their tables are unchanged: {', '.join(failed)}")
+
+
+main()

@@ -1,0 +1,43 @@
+"""Asymmetric affine VIs on polyhedra, beside DAQP's AVI mode, singly and in batches."""
+
+import daqp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import alvi_jax as alvi
+
+from .common import duration, measure, print_table
+from .qp_layers import generate
+from .readers import max_norm
+
+
+def compare(batch, n, m):
+    Q, A, b, qs, _ = generate(batch, n, m)
+    twist = np.random.default_rng(1).normal(size=(n, n)) / np.sqrt(n)
+    M = Q + twist - twist.T
+    problem = alvi.VI(lambda u, q: M @ u + q, constraints=[alvi.LinearInequality(A, b)])
+
+    @jax.jit
+    def ours(qs):
+        solution = alvi.solve_batch(problem, jnp.zeros(n), qs, in_axes=(None, None, 0))
+        return solution.value, solution.multipliers[0]
+
+    lower, sense = np.full(m, -1e30), np.zeros(m, np.int32)
+
+    def theirs(qs):
+        runs = [daqp.solve(M, q, A, b, lower, sense, is_avi=True) for q in qs]
+        return np.array([run[0] for run in runs]), np.array([run[3]["lam"] for run in runs])
+
+    def residual(us, ps):
+        return f"{max_norm(us @ M.T + qs + ps @ A, np.minimum(ps, b - us @ A.T)):.0e}"
+
+    (mine, first, best), (other, _, peer) = measure(ours, jnp.asarray(qs)), measure(theirs, qs)
+    timings = duration(best), duration(peer), f"{peer / best:.2f}", duration(first)
+    return f"{batch} of n={n}, m={m}", *timings, residual(*mine), residual(*other)
+
+
+if __name__ == "__main__":
+    sizes = (1, 20, 20), (1, 100, 50), (1, 400, 200), (256, 20, 20), (64, 100, 50)
+    header = "Batch", "Ours", "DAQP", "Speed-up", "Our first call", "Our residual", "Its residual"
+    print_table(header, (compare(*size) for size in sizes))

@@ -1,0 +1,68 @@
+"""Every solver on N-CVI-1 and N-CVI-2, and the ALAVI paper's convergence figures."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+
+import alvi_jax as alvi
+from alvi_jax._cli.bench import SOLVERS
+
+from .alavi import TOLERANCE, residual
+from .common import duration, measure, print_table
+
+FAMILIES = {"N-CVI-1": alvi.problems.ncvi1, "N-CVI-2": alvi.problems.ncvi2}
+
+
+def solve(instance, solver, max_steps):
+    options = {"atol": TOLERANCE, "max_steps": max_steps, "history": 200, "throw": False}
+    return alvi.solve(*instance, solver=solver, **options)
+
+
+def finish(figure, panels, xlabel, path):
+    for panel, family in zip(panels, FAMILIES, strict=True):
+        panel.set(title=family, xlabel=xlabel, ylabel="residual", ylim=(1e-7, None))
+        panel.grid(alpha=0.3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", fontsize="small")
+    figure.savefig(path, dpi=90)
+
+
+def solver_rows(folder):
+    figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    for panel, (family, generate) in zip(panels, FAMILIES.items(), strict=True):
+        instance = generate(jax.random.key(1), 100)
+        for index, name in enumerate(SOLVERS):
+            solver = getattr(alvi, name)()
+            solution, first, best = measure(solve, instance, solver, 20_000, repeats=1)
+            history, colour = solution.history, plt.get_cmap("tab20")(index)
+            panel.loglog(history.operator_evals, history.residuals, label=name, color=colour)
+            error = residual(instance, solution.value, solution.multipliers[0])
+            counts = "yes" if solution.converged else "no", int(solution.stats.operator_evals)
+            yield family, name, *counts, duration(best), duration(first), f"{error:.0e}"
+    finish(figure, panels, "operator evaluations", folder / "solvers.png")
+
+
+def paper_figures(folder):
+    figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    for panel, generate in zip(panels, FAMILIES.values(), strict=True):
+        for index, n in enumerate((100, 500, 1000, 2000)):
+            instance = generate(jax.random.key(1), n)
+            modes = (
+                ("fixed", alvi.ALAVI.from_constants(*instance), "-"),
+                ("adaptive", alvi.ALAVI(), ":"),
+            )
+            for mode, solver, style in modes:
+                history = solve(instance, solver, 100_000).history
+                label = f"n = {n}, {mode}"
+                panel.semilogy(history.steps, history.residuals, f"C{index}{style}", label=label)
+    finish(figure, panels, "step", folder / "alavi.png")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where to write the plots")
+    folder = parser.parse_args().folder
+    header = "Family", "Solver", "Converged", "Evaluations", "Time", "First call", "Residual"
+    print_table(header, solver_rows(folder))
+    paper_figures(folder)

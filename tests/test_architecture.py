@@ -1,0 +1,46 @@
+"""Imports run one way, and only the intended names are public."""
+
+import ast
+import importlib.util
+import types
+
+import alvi_jax as alvi
+
+from .conftest import ROOT
+
+# A module may import from its own layer and from those above it.
+LAYERS = (
+    "_checks _control _numerics _trees _sparse _structure _solution _history _progress _devices",
+    "sets regularizers",
+    "_constraints _problem",
+    "_blocks _kkt",
+    "_tolerance _certificate _estimates _linalg",
+    "_solvers",
+    "_driver",
+    "_adjoint _unroll _scheduler",
+    "_solve",
+    "_batch _layer _selection games diagnostics traffic problems",
+    "__init__",
+    "_cli __main__",
+)
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def test_imports_run_one_way():
+    wrong = []
+    for path in (ROOT / "alvi_jax").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = "." * node.level + (node.module or "")
+                module = importlib.util.resolve_name(base, ".".join(parts[:-1]))
+                targets = [f"{module}.{alias.name}".split(".")[1] for alias in node.names]
+                wrong += [(path.name, name) for name in targets if RANK[name] > RANK[parts[1]]]
+    assert wrong == []
+
+
+def test_public_names_are_listed_and_documented():
+    packages = [alvi, *(getattr(alvi, n) for n in alvi.__all__)]
+    for package in (p for p in packages if isinstance(p, types.ModuleType)):
+        assert {name for name in vars(package) if not name.startswith("_")} == set(package.__all__)
+        assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
