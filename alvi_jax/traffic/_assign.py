@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm import tqdm
@@ -126,7 +125,7 @@ def assign(
         flows, durations = pattern.flows, evaluate(known_times, pattern.flows)
         with np.errstate(invalid="ignore"):  # the status already tells of times that are not finite
             total = flows @ durations
-        status = codes.status_from_code(jnp.int32(code))
+        status = codes.status_from_code(jax.device_put(np.int32(code)))
         result = Assignment(flows, durations, total, pattern.gap, np.array(gaps), status)
         if is_concrete((network, exposed)) or pattern.gap == np.inf:
             return result

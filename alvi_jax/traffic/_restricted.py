@@ -1,14 +1,16 @@
 """The variational inequality over a fixed set of detours, in shapes that rarely change."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._control import compiled
+from .._control import full_precision
 from .._problem import VI
 from .._solve import solve
 from .._solvers._base import AbstractSolver
@@ -56,13 +58,30 @@ def round_up(size: int) -> int:
     return 1 << max(int(size) - 1, 0).bit_length()
 
 
-@compiled
+@functools.cache
+def _jitted(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiling is most of a first assignment, and XLA's older CPU emitters take half as long."""
+    options: Any = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # a version of XLA without the option
+        options = None
+    jit: Any = eqx.filter_jit
+    return jit(fn, compiler_options=options)
+
+
+def _run(fn: Callable[..., Any], *args: Any) -> Any:
+    """As arrays, floats are traced, so new values do not recompile."""
+    return _jitted(fn)(*jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, args))
+
+
 def _call(fn: Callable[[Array], Array], flows: Array) -> Array:
-    return fn(flows)
+    with full_precision():
+        return fn(flows)
 
 
 def evaluate(fn: Callable[[Array], Array], flows: np.ndarray) -> np.ndarray:
-    return np.asarray(_call(fn, flows))
+    return np.asarray(_run(_call, fn, flows))
 
 
 def link_slopes(costs: Costs, flows: np.ndarray, link_costs: np.ndarray) -> np.ndarray:
@@ -77,6 +96,14 @@ def _operator(x: Array, args: tuple[Costs, Moves, Array]) -> Array:
     costs, moves, flows = args
     moved = moves.added_to(flows, x)  # rounding may take it below zero
     return moves.price(costs(jnp.where(moved < 0, 0.0, moved)), x)
+
+
+def _solve_on_box(
+    lower: Array, upper: Array, args: Any, solver: AbstractSolver, atol: Array, max_steps: Any
+) -> tuple[Array, Array]:
+    problem, start = VI(_operator, domain=Box(lower, upper)), jnp.zeros_like(lower)
+    found = solve(problem, start, args, solver=solver, atol=atol, max_steps=max_steps, throw=False)
+    return found.value, found.converged
 
 
 class Restricted:
@@ -104,18 +131,14 @@ class Restricted:
         scales = self._scales(detours, flows, link_costs, prices)
         lower, upper = detours.lower / scales, detours.upper / scales
         residual = np.max(np.abs(np.clip(-scales * prices, lower, upper)))
-        solution = solve(
-            VI(_operator, domain=Box(padded(lower, self._size), padded(upper, self._size))),
-            np.zeros(self._size),
-            (self._costs, Moves.create(detours.links, scales, self._entries), flows),
-            solver=solver,
-            atol=_REDUCTION * residual,
-            max_steps=max_steps,
-            throw=False,
+        box = padded(lower, self._size), padded(upper, self._size)
+        args = self._costs, Moves.create(detours.links, scales, self._entries), flows
+        x, reached = _run(
+            _solve_on_box, *box, args, solver, _REDUCTION * residual, float(max_steps)
         )
-        x = np.asarray(solution.value)[:size]
+        x = np.asarray(x)[:size]
         room = np.where(x > 0, upper, -lower)
-        return np.clip(x / np.where(room > 0, room, np.inf), -1.0, 1.0), bool(solution.converged)
+        return np.clip(x / np.where(room > 0, room, np.inf), -1.0, 1.0), bool(reached)
 
     def _scales(
         self, detours: Detours, flows: np.ndarray, link_costs: np.ndarray, prices: np.ndarray
