@@ -28,7 +28,9 @@ def as_matrix(matrix: Any) -> Any:
     if isinstance(matrix, sparse.BCOO):
         if matrix.n_sparse == 2 and matrix.n_dense == 0:
             return matrix
-        return matrix.update_layout(n_batch=matrix.ndim - 2, n_dense=0, on_inefficient=None)
+        return sparse.bcoo_update_layout(
+            matrix, n_batch=matrix.ndim - 2, n_dense=0, on_inefficient=None
+        )
     return matrix if isinstance(matrix, jax.Array) else jnp.asarray(matrix)
 
 

@@ -9,7 +9,7 @@ RESULTS = Path(__file__).parent.parent / "docs" / "results"
 
 
 def jobs(data):
-    """The arguments of each benchmark. Those that need the public sets are left out without them."""
+    """The arguments of each benchmark. Those that need the public sets come only with them."""
     plain = "alavi", "qp_layers", "affine", "complementarity", "games", "scaling"
     found = {name: [] for name in plain} | {"solvers": [RESULTS]}
     if data:
