@@ -17,7 +17,7 @@ from ._devices import choose_mesh, spread
 from ._kkt import bind
 from ._problem import VI, require_problem
 from ._progress import report_instances
-from ._scheduler import chunk_width, map_chunks, run_with_refill
+from ._scheduler import Builder, chunk_width, map_chunks, run_with_refill
 from ._solution import Solution
 from ._solve import Plan, make_plan
 from ._solvers._base import AbstractSolver
@@ -71,11 +71,13 @@ def _batch_axes(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[int | None
 
 
 def _solve_share(
-    plan: Plan, build: Closed, width: int | None, total: int, batched: list[Array], count: Any
+    plan: Plan, build: Builder, width: int | None, total: int, batched: list[Array], count: Any
 ) -> Solution:
     """Solve one device's instances, of which the first `count` are not padding."""
     progress, size = plan.driver.progress, batched[0].shape[0]
     plan = replace(plan, driver=replace(plan.driver, progress=False))
+    # Traced once, with the shared and closed-over arrays exposed to `stop_gradient`.
+    build = Closed(build, [leaf[0] for leaf in batched])
     frozen_build, frozen = jax.lax.stop_gradient((build, batched))
     kkt = frozen_build([leaf[0] for leaf in frozen])[0]
     driver = plan.driver_for(kkt)
@@ -116,12 +118,10 @@ def _solve_batch(
         own = dict(zip(slots, instance, strict=True))
         return bind(*treedef.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    # Traced once, with the shared and closed-over arrays exposed to `stop_gradient`.
-    builder = Closed(build, [leaf[0] for leaf in batched])
     total = batched[0].shape[0]
     if mesh is not None and mesh.size > jax.local_device_count():
         total //= jax.process_count()  # each host shows its own progress
-    return spread(functools.partial(_solve_share, plan, builder, width, total), batched, mesh)
+    return spread(functools.partial(_solve_share, plan, build, width, total), batched, mesh)
 
 
 def solve_batch(

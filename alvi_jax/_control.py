@@ -10,8 +10,16 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+
+# XLA's older CPU emitters compile a solve in half the time. Only jaxlib 0.10 still has them.
+QUICK_COMPILE: Any = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+)
+with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    _UNTRACED = get_opaque_trace_state()
 
 
 def replace(state: T, /, **changes: Any) -> T:
@@ -49,17 +57,20 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     `equinox.filter_jit` would recompile for each new float. The result must hold only arrays.
     """
 
-    @functools.partial(jax.jit, static_argnums=(1, 2))
     def run(traced: list[Any], static: tuple[Any, ...], treedef: Any) -> T:
         leaves = [s if t is None else t for t, s in zip(traced, static, strict=True)]
         with full_precision():
             return fn(*treedef.unflatten(leaves))
+
+    nested = jax.jit(run, static_argnums=(1, 2))
+    outermost = jax.jit(run, static_argnums=(1, 2), compiler_options=QUICK_COMPILE)
 
     @functools.wraps(fn)
     def call(*args: Any) -> T:
         leaves, treedef = jax.tree.flatten(args)
         traced = [x if isinstance(x, float) or eqx.is_array(x) else None for x in leaves]
         static = tuple(x if t is None else None for x, t in zip(leaves, traced, strict=True))
-        return run(traced, static, treedef)
+        is_outermost = get_opaque_trace_state() == _UNTRACED  # no other `jit` may set options
+        return (outermost if is_outermost else nested)(traced, static, treedef)
 
     return call

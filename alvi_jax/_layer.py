@@ -10,6 +10,7 @@ from jax import Array
 from ._adjoint import AbstractAdjoint
 from ._batch import solve_batch
 from ._checks import require_count, require_positive
+from ._kkt import working_dtype
 from ._problem import VI, require_problem
 from ._solution import Solution
 from ._solve import make_plan, solve
@@ -26,15 +27,36 @@ class EquilibriumLayer(eqx.Module):
 
     problem: VI
     u0: Any
-    solver: AbstractSolver | None = eqx.field(default=None, kw_only=True)
-    adjoint: AbstractAdjoint | None = eqx.field(default=None, kw_only=True)
-    rtol: float | None = eqx.field(default=None, kw_only=True, static=True)
-    atol: float | None = eqx.field(default=None, kw_only=True, static=True)
-    max_steps: int | None = eqx.field(default=None, kw_only=True, static=True)
-    throw: bool = eqx.field(default=True, kw_only=True, static=True)
+    solver: AbstractSolver | None
+    adjoint: AbstractAdjoint | None
+    rtol: float | None = eqx.field(static=True)
+    atol: float | None = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        require_problem(self.problem)
+    def __init__(
+        self,
+        problem: VI,
+        u0: Any,
+        *,
+        solver: AbstractSolver | None = None,
+        adjoint: AbstractAdjoint | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+        throw: bool = True,
+    ) -> None:
+        require_problem(problem)
+        dtype = working_dtype(problem, u0, None)
+
+        def settle(leaf: Any) -> Any:
+            # The first update would change a weakly typed array's type, and recompile the step.
+            weak = eqx.is_inexact_array(leaf) and getattr(leaf, "weak_type", False)
+            return jnp.asarray(leaf, dtype) if weak else leaf
+
+        self.problem, self.u0 = jax.tree.map(settle, (problem, u0))
+        self.solver, self.adjoint, self.throw = solver, adjoint, throw
+        self.rtol, self.atol, self.max_steps = rtol, atol, max_steps
         make_plan(**self._options(), history=0, progress=False)
 
     def _options(self) -> dict[str, Any]:

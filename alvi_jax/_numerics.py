@@ -24,6 +24,10 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(jnp.sum(x * x))
 
 
+def rms(x: Array) -> Array:
+    return norm(x) / max(x.size, 1) ** 0.5
+
+
 def safe_norm(x: Array) -> Array:
     """The Euclidean norm of the last axis, kept as an axis, with a zero derivative at zero."""
     square = jnp.sum(x * x, axis=-1, keepdims=True)

@@ -11,6 +11,7 @@ from ._control import replace
 from ._driver import ROUND_STEPS, Driver, Outcome, Run
 from ._kkt import KKT
 from ._solution import CONVERGED
+from ._trees import Layout
 
 Builder = Callable[[list[Array]], tuple[KKT, Array, Array]]  # from one instance's arrays
 
@@ -49,6 +50,31 @@ def map_chunks(fn: Callable[[Any], Any], batched: Any, width: int) -> Any:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), result, rest)
 
 
+class _Packing:
+    """A run as one vector for each dtype. XLA compiles a kernel for every array that is moved."""
+
+    def __init__(self, like: Run) -> None:
+        leaves, self._treedef = jax.tree.flatten(like)
+        dtypes = dict.fromkeys(leaf.dtype for leaf in leaves)
+        self._layouts = [
+            Layout.of({i: leaf for i, leaf in enumerate(leaves) if leaf.dtype == dtype}, dtype)
+            for dtype in dtypes
+        ]
+
+    def pack(self, run: Run) -> list[Array]:
+        leaves = jax.tree.leaves(run)
+        return [
+            layout.flatten([leaf for leaf in leaves if leaf.dtype == layout.dtype])
+            for layout in self._layouts
+        ]
+
+    def unpack(self, vectors: list[Array]) -> Run:
+        leaves = {}
+        for layout, vector in zip(self._layouts, vectors, strict=True):
+            leaves |= layout.unflatten(vector)
+        return jax.tree.unflatten(self._treedef, [leaves[i] for i in sorted(leaves)])
+
+
 def run_with_refill(
     driver: Driver, build: Builder, batched: list[Array], width: int, report: Callable[..., None]
 ) -> Outcome:
@@ -65,25 +91,29 @@ def run_with_refill(
     def instances(index: Array) -> list[Array]:
         return [leaf.at[index].get(mode="clip") for leaf in batched]
 
-    def start(index: Array) -> Run:
-        return _retired(driver.start(*build(instances(index))), index >= batch)
+    packing = _Packing(jax.eval_shape(lambda: driver.start(*build([x[0] for x in batched]))))
 
-    def one_round(index: Array, run: Run) -> Run:
-        until = run.track.steps + ROUND_STEPS
-        return driver.advance(build(instances(index))[0], run, until)
+    def start(index: Array) -> tuple[Array, list[Array]]:
+        run = _retired(driver.start(*build(instances(index))), index >= batch)
+        return run.running, packing.pack(run)
+
+    def one_round(index: Array, padding: Array, packed: list[Array]) -> tuple[Array, list[Array]]:
+        run = _retired(packing.unpack(packed), padding)
+        run = driver.advance(build(instances(index))[0], run, run.track.steps + ROUND_STEPS)
+        return run.running, packing.pack(run)
 
     def solve_block(index: Array) -> Outcome:
-        def turn(runs: Run) -> Run:
-            lanes = jnp.nonzero(runs.running, size=width, fill_value=size)[0]
-            chosen, old = jax.tree.map(lambda leaf: leaf.at[lanes].get(mode="clip"), (index, runs))
-            old = _retired(old, lanes == size)
-            new = jax.vmap(one_round)(chosen, old)
-            report(chosen, old.running & ~new.running)
+        def turn(runs: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            lanes = jnp.nonzero(runs[0], size=width, fill_value=size)[0]
+            chosen, old = jax.tree.map(lambda x: x.at[lanes].get(mode="clip"), (index, runs[1]))
+            new = jax.vmap(one_round)(chosen, lanes == size, old)
+            report(chosen, (lanes < size) & ~new[0])
             return jax.tree.map(lambda all_, part: all_.at[lanes].set(part, mode="drop"), runs, new)
 
         runs = map_chunks(start, index, width)
-        report(index, ~runs.running & (index < batch))
-        return jax.vmap(driver.finish)(jax.lax.while_loop(lambda r: jnp.any(r.running), turn, runs))
+        report(index, ~runs[0] & (index < batch))
+        packed = jax.lax.while_loop(lambda runs: jnp.any(runs[0]), turn, runs)[1]
+        return jax.vmap(lambda one: driver.finish(packing.unpack(one)))(packed)
 
     outcomes = jax.lax.map(
         solve_block, jnp.arange(blocks * size, dtype=jnp.int32).reshape(-1, size)

@@ -136,13 +136,17 @@ class Closed(eqx.Module):
     """A traced function whose leaves are exactly the arrays that it closed over."""
 
     arrays: list[Any]
-    rest: _ByIdentity = eqx.field(static=True)
+    program: _ByIdentity = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], *example: Any) -> None:
-        leaves, treedef = jax.tree.flatten(eqx.filter_closure_convert(fn, *example))
-        self.arrays, rest = eqx.partition(leaves, eqx.is_array)
-        self.rest = _ByIdentity((rest, treedef))
+        # `equinox.filter_closure_convert` would reject arguments that are sharded differently.
+        traced: Any = eqx.filter_make_jaxpr(lambda *args: fn(*args))(*example)
+        closed, shapes, static = traced
+        self.arrays = list(closed.consts)
+        self.program = _ByIdentity((closed.jaxpr, jax.tree.structure(shapes), static))
 
     def __call__(self, *args: Any) -> Any:
-        rest, treedef = self.rest.value
-        return treedef.unflatten(eqx.combine(self.arrays, rest))(*args)
+        jaxpr, treedef, static = self.program.value
+        inputs = [leaf for leaf in jax.tree.leaves(args) if eqx.is_array(leaf)]
+        outputs = jax.core.eval_jaxpr(jaxpr, self.arrays, *inputs)  # pyright: ignore[reportAttributeAccessIssue]
+        return eqx.combine(treedef.unflatten(outputs), static)

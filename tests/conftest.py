@@ -3,7 +3,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 # Compilation dominates the suite, so trade the speed of the compiled code for it.
-QUICK_COMPILE = "--xla_backend_optimization_level=0"
+QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if version("jaxlib").startswith("0.10."):  # later releases reject this flag
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
@@ -29,10 +29,9 @@ hypothesis.settings.load_profile("quick")
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public test sets, which are not part of this repository."""
-    folder = Path(os.environ.get("ALVI_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
+    if not os.environ.get("ALVI_DATA"):
         pytest.skip("the public test sets are absent: set ALVI_DATA to their folder")
-    return folder
+    return Path(os.environ["ALVI_DATA"]).resolve()
 
 
 @pytest.fixture(autouse=True, scope="module")

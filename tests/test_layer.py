@@ -33,7 +33,8 @@ def test_training_compiles_once_and_survives_serialisation(tmp_path):
         loss, grads = eqx.filter_value_and_grad(
             lambda layer: jnp.mean((jax.vmap(layer)(xs) - targets) ** 2)
         )(layer)
-        updates, state = optimizer.update(grads, state)
+        with jax.numpy_dtype_promotion("standard"):  # which Adam relies on
+            updates, state = optimizer.update(grads, state)
         return eqx.apply_updates(layer, updates), state, loss
 
     losses = []

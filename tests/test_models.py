@@ -82,14 +82,17 @@ REGULARIZERS = {
 }
 
 
-@pytest.mark.parametrize("regularizer", REGULARIZERS)
-def test_every_domain_with_a_regularizer(regularizer):
+@pytest.mark.parametrize(
+    ("regularizer", "solver"),
+    [("l1", alvi.Newton()), ("group", alvi.ALAVI()), ("own", alvi.ALAVI())],
+)
+def test_every_domain_with_a_regularizer(regularizer, solver):
     term, penalty = REGULARIZERS[regularizer]
     if regularizer == "own":
         term = regularizers.Prox(lambda us, t, one=term.fn: {k: one(u, t) for k, u in us.items()})
     domain = sets.Product({name: pair[0] for name, pair in DOMAINS.items()})
     problem = alvi.VI(lambda us, _: {k: u - TARGET for k, u in us.items()}, domain, term)
-    solution = alvi.solve(problem, dict.fromkeys(DOMAINS, np.zeros((3, 3))))
+    solution = alvi.solve(problem, dict.fromkeys(DOMAINS, 0 * TARGET), solver=solver, atol=1e-9)
     assert solution.multipliers == ()
     for name, (_, constraints) in DOMAINS.items():
         x = cp.Variable((3, 3))

@@ -71,14 +71,16 @@ def on_two_hosts(launch):
             process.kill()
 
 
-def test_bench_on_two_hosts():
+def test_bench_on_two_hosts(tmp_path):
     def launch(address, index):
-        options = f"--n 10 --batch 5 --json --coordinator {address} --processes 2".split()
+        options = f"--n 10 --batch 5 --coordinator {address} --processes 2".split()
+        options += "--json", tmp_path / "report.json"
         return bench("ncvi1", *options, "--process-id", index, JAX_NUM_CPU_DEVICES="1")
 
     leader, follower = on_two_hosts(launch)
-    data = json.loads(leader)
-    assert data["processes"] == 2 and data["results"][0]["solved"] == 5 and "solved" not in follower
+    data = json.loads((tmp_path / "report.json").read_text())
+    assert data["processes"] == 2 and data["results"][0]["solved"] == 5
+    assert "5/5" in leader and "solved" not in follower
 
 
 def test_a_batch_sharded_over_two_hosts():

@@ -104,6 +104,10 @@ class Jacobians:
             return materialize(kkt.linearize(x)[1], kkt.dual.layout.zeros()).T
         return materialize(_linear(kkt.theta, x), x)
 
+    def constant(self) -> DenseJacobian:
+        """The hoisted Jacobian of an affine problem."""
+        return DenseJacobian(self._hessian, self._rows)
+
     def dense(self, point: Point) -> DenseJacobian:
         hessian, rows = self._hessian, self._rows
         if hessian is None:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kkt import KKT
-from .._numerics import divide, finite_or, probe
+from .._kkt import KKT, Point
+from .._numerics import divide, finite_or, probe, rms
 from .jacobian import DenseJacobian, Linear
 
 _DENSE_SWEEPS = 6
@@ -91,3 +91,20 @@ def coarsen(kkt: KKT, scaling: Scaling, base: float) -> Scaling:
         return base ** (mean + jnp.trunc(logs - mean))
 
     return jax.tree.map(lambda s: jnp.concatenate([snap(part) for part in kkt.split(s)]), scaling)
+
+
+def balance(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Scaling:
+    """Trade the scale of x against that of p, which leaves the scaled ∇Θ as it is.
+
+    Equilibration cannot see the units of G in a linear program, where G has no slope.
+    """
+    if kkt.m == 0:
+        return scaling
+    (x_row, p_row), x_column = kkt.split(scaling.row), kkt.split(scaling.column)[0]
+    along = jnp.concatenate([x_column * probe(point.x), jnp.zeros_like(point.p)])
+    slope = rms(finite_or(x_row * kkt.split(product(along))[0]))
+    extent = rms(point.x / x_column) + rms(p_row * point.theta)
+    stiffness = slope + divide(rms(x_row * point.g), extent)
+    factor = divide(1.0, jnp.sqrt(stiffness), 1.0)
+    factors = jnp.concatenate([jnp.full_like(point.x, factor), jnp.full_like(point.p, 1 / factor)])
+    return Scaling(scaling.row * factors, scaling.column * factors)

@@ -41,7 +41,7 @@ def _lu_solver(matrix: Array) -> Linear:
     return solve
 
 
-def _solve_once(matrix: Array) -> Linear:
+def solve_once(matrix: Array) -> Linear:
     """For one right-hand side. Factorising [matrix, b] pivots and forward-substitutes b on the way,
     which spares XLA's slow loop that turns pivots into a permutation."""
 
@@ -85,7 +85,7 @@ class System:
         return self._inverse(jacobian, delta, _lu_solver)
 
     def solve(self, jacobian: DenseJacobian, delta: Any, b: Array) -> Array:
-        return self._inverse(jacobian, delta, _solve_once)(b)
+        return self._inverse(jacobian, delta, solve_once)(b)
 
     def _inverse(
         self, jacobian: DenseJacobian, delta: Any, invert: Callable[[Array], Linear]
@@ -136,5 +136,5 @@ class System:
         columns = finite_or(jax.vmap(functools.partial(self.matvec, jacobian, delta))(basis))
         padding = jnp.diag((free == order).astype(b.dtype))
         block = columns.at[:, free].get(mode="fill", fill_value=0).T + padding
-        y = _solve_once(block)(b.at[free].get(mode="fill", fill_value=0))
+        y = solve_once(block)(b.at[free].get(mode="fill", fill_value=0))
         return (b - y @ columns).at[free].set(y, mode="drop")

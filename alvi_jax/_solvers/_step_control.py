@@ -148,7 +148,8 @@ def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
 
     The mean is judged by the mean of F, which is exact for an affine problem and costs nothing.
     """
-    here, mean, anchor = (_merit(kkt, steps, at) for at in (point, steps.mean, steps.anchor))
+    points = jax.tree.map(lambda *parts: jnp.stack(parts), point, steps.mean, steps.anchor)
+    here, mean, anchor = jax.vmap(lambda at: _merit(kkt, steps, at))(points)
     merit = jnp.minimum(here, mean)
     long = steps.period.astype(merit.dtype) >= 0.36 * steps.total.astype(merit.dtype)
     due = (merit <= 0.04 * anchor) | ((merit <= 0.64 * anchor) & (merit > steps.last_merit)) | long

@@ -12,6 +12,7 @@ from .._checks import require_instance
 from .._control import placeholder, replace, run_if, select
 from .._kkt import KKT, Point
 from .._linalg.jacobian import factor_order
+from .._linalg.newton_step import is_dense
 from . import alavi, newton
 from ._base import AbstractSolver, AbstractState, count
 
@@ -34,9 +35,9 @@ class State(AbstractState):
     idle_turns: Array
 
 
-def _newton_cost(kkt: KKT, dense: bool) -> float:
+def _newton_cost(kkt: KKT, method: str) -> float:
     """A whole Newton solve, in ALAVI steps. A rough model of a CPU is enough to order the two."""
-    if not dense:
+    if not is_dense(kkt, method):
         return 400.0
     order, work = factor_order(kkt), kkt.structure.work
     step = 3 + work / 2000  # microseconds
@@ -68,13 +69,13 @@ class Hybrid(AbstractSolver):
         self.newton._check(kkt)
 
     def _run_length(self, kkt: KKT, attempts: Array) -> Array:
-        cost = _newton_cost(kkt, self.newton._is_dense(kkt))
+        cost = _newton_cost(kkt, self.newton.linear_solver)
         first = int(min(max(cost / 2, _SHORTEST_RUN), _LONGEST_RUN))
         return jnp.minimum(first << jnp.clip(attempts - 2, 0, 8), _LONGEST_RUN)
 
     def _init(self, kkt: KKT, start: Point) -> State:
         infinity = jnp.full((), jnp.inf, start.x.dtype)
-        newton_first = _newton_cost(kkt, self.newton._is_dense(kkt)) <= 200
+        newton_first = _newton_cost(kkt, self.newton.linear_solver) <= 200
         # Both methods start lazily, in a review: either may never be needed.
         return State(
             point=start,
@@ -85,13 +86,13 @@ class Hybrid(AbstractSolver):
             attempts=count(0),
             remaining=count(0),
             run_start=infinity,
-            run_best=infinity,
+            run_best=kkt.residual(start),
             record=infinity,
             idle_turns=count(0),
         )
 
     def _phases(self, kkt: KKT) -> tuple[Callable[[State], State], ...]:
-        newton_step = functools.partial(self.newton._step_with, self.newton._jacobians(kkt))
+        newton_step = functools.partial(self.newton._step_with, self.newton._step_solver(kkt))
         return newton_step, functools.partial(self._step, kkt)
 
     def _step(self, kkt: KKT, state: State) -> State:
@@ -113,7 +114,8 @@ class Hybrid(AbstractSolver):
         over = self._phase(state) == _WAITING
         newton_ended = over & state.newton_turn
         reached = jnp.where(state.newton_turn, kkt.residual(state.attempt.best), state.run_best)
-        fast = state.run_best < 0.03 * state.run_start
+        started = state.run_start < jnp.inf
+        fast = started & (state.run_best < 0.03 * state.run_start)
         # An unsmoothed attempt that fails is followed at once by a smoothed one.
         to_newton = over & jnp.where(state.newton_turn, state.attempts == 1, ~fast)
         to_first_order = over & ~to_newton
@@ -124,20 +126,20 @@ class Hybrid(AbstractSolver):
             return self.newton._begin(kkt, state.first_order.point, state.attempts)
 
         attempt = run_if(to_newton, begin_attempt, state.attempt)
-        first_order = run_if(
-            adopt, lambda _: _ALAVI._init(kkt, state.attempt.best), state.first_order
-        )
+        fresh = adopt | (to_first_order & ~started)
+        origin = select(adopt, state.attempt.best, state.first_order.point)
+        first_order = run_if(fresh, lambda _: _ALAVI._init(kkt, origin), state.first_order)
         newton_turn = jnp.where(over, to_newton, state.newton_turn)
         run_best = jnp.where(adopt, reached, state.run_best)
         return State(
             point=select(to_first_order, first_order.point, state.point),
-            evals=state.evals + jnp.where(to_newton, attempt.evals, 0) + count(adopt),
+            evals=state.evals + jnp.where(to_newton, attempt.evals, 0) + count(fresh),
             attempt=attempt,
             first_order=run_if(~newton_turn, lambda s: _ALAVI._review(kkt, s), first_order),
             newton_turn=newton_turn,
             attempts=state.attempts + count(to_newton),
             remaining=jnp.where(over, self._run_length(kkt, state.attempts), state.remaining),
-            run_start=jnp.where(over, run_best, state.run_start),
+            run_start=jnp.where(to_first_order, run_best, state.run_start),
             run_best=run_best,
             record=jnp.where(over, jnp.minimum(reached, state.record), state.record),
             idle_turns=jnp.where(over & progress, 0, state.idle_turns + count(newton_ended)),

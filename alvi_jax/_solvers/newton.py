@@ -21,19 +21,15 @@ from .._checks import require_choice
 from .._control import placeholder, replace, run_if, select
 from .._kkt import KKT, Point
 from .._linalg import jacobian as jac
-from .._linalg.krylov import basis_size, gmres
-from .._linalg.scaling import SAMPLED_COST, Scaling, equilibrate_dense, equilibrate_sampled
+from .._linalg.newton_step import StepSolver, footprint
+from .._linalg.scaling import Scaling
 from .._linalg.system import System
-from .._numerics import by_precision, divide, eps_of, finite_or, norm, probe
+from .._numerics import by_precision, divide, eps_of, finite_or, rms
 from ._base import AbstractSolver, AbstractState, count
 
 _MAX_BACKTRACKS = 20
 _MEMORY = 5  # past merits that the line search may compare with
 _MAX_IDLE_ATTEMPTS = 6
-
-
-def _rms(v: Array) -> Array:
-    return norm(v) / max(v.size, 1) ** 0.5
 
 
 class Iterate(eqx.Module):
@@ -44,7 +40,7 @@ class Iterate(eqx.Module):
 
     @property
     def merit(self) -> Array:
-        return finite_or(jnp.hypot(_rms(self.normal), self.mu), jnp.inf)
+        return finite_or(jnp.hypot(rms(self.normal), self.mu), jnp.inf)
 
 
 class Attempt(AbstractState):
@@ -78,23 +74,6 @@ def _evaluate(kkt: KKT, scaling: Scaling, z: Array, mu: Array) -> Iterate:
     return Iterate(z, mu, point, scaling.row * point.field + (z - point.w) / scaling.column)
 
 
-def _balance(kkt: KKT, scaling: Scaling, point: Point, product: jac.Linear) -> Scaling:
-    """Trade the scale of x against that of p, which leaves the scaled ∇Θ as it is.
-
-    Equilibration cannot see the units of G in a linear program, where G has no slope.
-    """
-    if kkt.m == 0:
-        return scaling
-    (x_row, p_row), x_column = kkt.split(scaling.row), kkt.split(scaling.column)[0]
-    along = jnp.concatenate([x_column * probe(point.x), jnp.zeros_like(point.p)])
-    slope = _rms(finite_or(x_row * kkt.split(product(along))[0]))
-    extent = _rms(point.x / x_column) + _rms(p_row * point.theta)
-    stiffness = slope + divide(_rms(x_row * point.g), extent)
-    factor = divide(1.0, jnp.sqrt(stiffness), 1.0)
-    factors = jnp.concatenate([jnp.full_like(point.x, factor), jnp.full_like(point.p, 1 / factor)])
-    return Scaling(scaling.row * factors, scaling.column * factors)
-
-
 class Newton(AbstractSolver):
     """A smoothing Newton method: few steps, high accuracy, indifferent to scaling.
 
@@ -120,27 +99,14 @@ class Newton(AbstractSolver):
         if self.linear_solver == "dense":
             jac.require_dense_fits(kkt, "linear_solver", 'Use "auto" or "krylov".')
 
-    def _is_dense(self, kkt: KKT) -> bool:
-        return self.linear_solver == "dense" or (self.linear_solver == "auto" and jac.is_small(kkt))
-
-    def _may_factorize(self, kkt: KKT) -> bool:
-        return self._is_dense(kkt) or (self.linear_solver == "auto" and jac.fits_fallback(kkt))
-
-    def _jacobians(self, kkt: KKT) -> jac.Jacobians:
-        return jac.Jacobians(kkt, hoist=self._is_dense(kkt))
+    def _step_solver(self, kkt: KKT) -> StepSolver:
+        return StepSolver(kkt, self.linear_solver)
 
     def _begin(self, kkt: KKT, start: Point, index: Array) -> Attempt:
         """Attempt number `index`, from `start`."""
-        jacobians = self._jacobians(kkt)
-        if self._is_dense(kkt):
-            product, cost = jacobians.dense(start).finite(), kkt.n
-            scaling = equilibrate_dense(kkt, product)
-        else:
-            product, cost = jacobians.product(start), SAMPLED_COST + 1
-            scaling = equilibrate_sampled(kkt, product)
-        scaling = _balance(kkt, scaling, start, product)
+        scaling, cost = self._step_solver(kkt).scaling(start)
         smooth = index % 2 == 1
-        distance = _rms(kkt.natural_map(start, scaling.step) / scaling.column)
+        distance = rms(kkt.natural_map(start, scaling.step) / scaling.column)
         mu = jnp.where(smooth, distance, 0.0)
         iterate = _evaluate(kkt, scaling, start.w - scaling.step * start.field, mu)
         merit = iterate.merit
@@ -165,63 +131,11 @@ class Newton(AbstractSolver):
             krylov_failed=jnp.zeros((), bool),
         )
 
-    def _direction(
-        self, jacobians: jac.Jacobians, state: Attempt, drift: Array, delta: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """The scaled step in z, its relative error, the products it took, and whether GMRES failed.
-
-        `drift` is the scaled change in w that the change in μ brings on its own.
-        """
-        kkt, iterate, scaling = jacobians.kkt, state.iterate, state.scaling
-        system = System(kkt, scaling, iterate.z, iterate.mu * scaling.column)
-
-        def rhs(jacobian: jac.Linear) -> Array:
-            pushed = finite_or(scaling.row * jacobian(scaling.column * drift))
-            return (1 - delta) * drift - pushed - iterate.normal
-
-        def direct() -> tuple[Array, Array]:
-            jacobian = jacobians.dense(iterate.point).finite()
-            b = rhs(jacobian)
-            y = system.solve(jacobian, delta, b)
-            return y, divide(norm(b - system.matvec(jacobian, delta, y)), norm(b))
-
-        if self._is_dense(kkt):
-            return *direct(), count(jacobians.dense_cost), state.krylov_failed
-
-        exact = jacobians.product(iterate.point)
-
-        def product(v: Array) -> Array:
-            return finite_or(exact(v))
-
-        b = rhs(product)
-        y, cost, pending = jnp.zeros_like(b), count(1), jnp.ones((), bool)
-        if self.linear_solver == "auto" and (capacity := _free_capacity(kkt)):
-            few = jnp.sum(system.free_entries()) <= capacity
-            y = run_if(few, lambda _: system.solve_on_free(product, delta, b, capacity), y)
-            cost, pending = cost + capacity * count(few), ~few
-
-        rescue = self._may_factorize(kkt)
-        forcing = jnp.clip(iterate.merit / state.first_merit, by_precision(b, 1e-5, 1e-3), 1e-2)
-        y, error, products = run_if(
-            pending & ~(state.krylov_failed & rescue),
-            lambda _: gmres(
-                functools.partial(system.matvec, product, delta), b, forcing, 5 if rescue else 30
-            ),
-            (y, jnp.ones_like(forcing), count(0)),
-        )
-        failed = pending & (error > 0.1)
-        # GMRES is inexact on purpose, so only its failure calls for more damping.
-        error = jnp.where(failed, error, 0.0)
-        if rescue:
-            y, error = run_if(failed, lambda _: direct(), (y, error))
-            cost += kkt.n * count(failed)
-        return y, error, cost + products, failed
-
-    def _advance(self, jacobians: jac.Jacobians, state: Attempt) -> Attempt:
-        kkt, old, scaling = jacobians.kkt, state.iterate, state.scaling
+    def _advance(self, linear: StepSolver, state: Attempt) -> Attempt:
+        kkt, old, scaling = linear.kkt, state.iterate, state.scaling
         shrunk = jnp.minimum(divide(old.merit, state.first_merit), 1.0)
         # μ falls fastest where the iterate is closest to the path N = 0.
-        pace = jnp.clip(2 * divide(_rms(old.normal), old.mu), 0.2, 0.5)
+        pace = jnp.clip(2 * divide(rms(old.normal), old.mu), 0.2, 0.5)
         target = jnp.minimum(old.mu, pace * old.merit)
         delta = jnp.maximum(state.damping * shrunk, state.least_delta)
         drift = jax.jvp(
@@ -229,8 +143,16 @@ class Newton(AbstractSolver):
             (old.mu,),
             (target - old.mu,),
         )[1]
-        y, error, cost, krylov_failed = self._direction(
-            jacobians, state, finite_or(drift) / scaling.column, delta
+        drift = finite_or(drift) / scaling.column  # the change in w that the change in μ brings
+
+        def rhs(jacobian: jac.Linear) -> Array:
+            pushed = finite_or(scaling.row * jacobian(scaling.column * drift))
+            return (1 - delta) * drift - pushed - old.normal
+
+        system = System(kkt, scaling, old.z, old.mu * scaling.column)
+        forcing = jnp.clip(shrunk, by_precision(shrunk, 1e-5, 1e-3), 1e-2)
+        y, error, cost, krylov_failed = linear.solve(
+            system, old.point, delta, rhs, forcing, state.krylov_failed
         )
         reference = jnp.max(state.merits)
 
@@ -301,15 +223,15 @@ class Newton(AbstractSolver):
         return run_if(state.attempt.stalled, begin, state)
 
     def _phases(self, kkt: KKT) -> tuple[Callable[[State], State], ...]:
-        return (functools.partial(self._step_with, self._jacobians(kkt)),)
+        return (functools.partial(self._step_with, self._step_solver(kkt)),)
 
-    def _step_with(self, jacobians: jac.Jacobians, state: Any) -> Any:
-        attempt = self._advance(jacobians, state.attempt)
+    def _step_with(self, linear: StepSolver, state: Any) -> Any:
+        attempt = self._advance(linear, state.attempt)
         evals = state.evals + attempt.evals - state.attempt.evals
         return replace(state, point=attempt.point, evals=evals, attempt=attempt)
 
     def _step(self, kkt: KKT, state: State) -> State:
-        return self._step_with(self._jacobians(kkt), self._review(kkt, state))
+        return self._step_with(self._step_solver(kkt), self._review(kkt, state))
 
     def _phase(self, state: State) -> Array:
         return jnp.where(state.attempt.stalled, -1, 0)
@@ -321,14 +243,4 @@ class Newton(AbstractSolver):
         return 2
 
     def _footprint(self, kkt: KKT) -> int:
-        order = kkt.n + kkt.m
-        if self._may_factorize(kkt):
-            return order * (2 * jac.factor_order(kkt) + 32)
-        return order * (basis_size(order) + 32)
-
-
-def _free_capacity(kkt: KKT) -> int:
-    """How many free entries a reduced solve makes room for; 0 where it does not apply."""
-    order = kkt.n + kkt.m
-    capacity = min(max(128, 3 * kkt.m), order // 4)
-    return capacity if kkt.primal.separable and kkt.dual.separable and capacity * order < 2e6 else 0
+        return footprint(kkt, self.linear_solver)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._control import full_precision
+from .._control import QUICK_COMPILE, full_precision
 from .._problem import VI
 from .._solve import solve
 from .._solvers._base import AbstractSolver
@@ -60,14 +60,8 @@ def round_up(size: int) -> int:
 
 @functools.cache
 def _jitted(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiling is most of a first assignment, and XLA's older CPU emitters take half as long."""
-    options: Any = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # a version of XLA without the option
-        options = None
     jit: Any = eqx.filter_jit
-    return jit(fn, compiler_options=options)
+    return jit(fn, compiler_options=QUICK_COMPILE)
 
 
 def _run(fn: Callable[..., Any], *args: Any) -> Any:

@@ -1,0 +1,137 @@
+"""The linear solve of a Newton step, by whichever method suits the problem's size and structure."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._control import run_if
+from .._kkt import KKT, Point
+from .._numerics import divide, finite_or, norm
+from . import jacobian as jac
+from . import range_space
+from .krylov import basis_size, gmres
+from .scaling import SAMPLED_COST, Scaling, balance, equilibrate_dense, equilibrate_sampled
+from .system import System
+
+RightHandSide = Callable[[jac.Linear], Array]  # from the product with J
+
+
+class Direction(NamedTuple):
+    y: Array
+    error: Array  # the relative residual, where a larger δ would lessen it
+    products: Array  # with the Jacobian of G
+    krylov_failed: Array
+
+
+def is_dense(kkt: KKT, method: str) -> bool:
+    return method == "dense" or (method == "auto" and jac.is_small(kkt))
+
+
+def footprint(kkt: KKT, method: str) -> int:
+    """Roughly how many numbers one solve touches."""
+    order = kkt.n + kkt.m
+    if is_dense(kkt, method) and range_space.applies(kkt):
+        return 2 * kkt.m**2 + 32 * order
+    if is_dense(kkt, method) or (method == "auto" and jac.fits_fallback(kkt)):
+        return order * (2 * jac.factor_order(kkt) + 32)
+    return order * (basis_size(order) + 32)
+
+
+def _free_capacity(kkt: KKT) -> int:
+    """How many free entries a reduced solve makes room for; 0 where it does not apply."""
+    order = kkt.n + kkt.m
+    capacity = min(max(128, 3 * kkt.m), order // 4)
+    return capacity if kkt.primal.separable and kkt.dual.separable and capacity * order < 2e6 else 0
+
+
+class StepSolver:
+    """Build this outside the loop: it does the work that all steps share."""
+
+    def __init__(self, kkt: KKT, method: str) -> None:
+        self.kkt, self.method, self.dense = kkt, method, is_dense(kkt, method)
+        self.jacobians = jac.Jacobians(kkt, hoist=self.dense)
+        self.shortcut = None
+        if self.dense and range_space.applies(kkt):
+            self.shortcut = range_space.RangeSpace.of(self.jacobians.constant())
+
+    def scaling(self, point: Point) -> tuple[Scaling, int]:
+        """Scales that suit the point, and the products they took."""
+        if self.dense:
+            matrix = self.jacobians.dense(point).finite()
+            return balance(self.kkt, equilibrate_dense(self.kkt, matrix), point, matrix), self.kkt.n
+        product = self.jacobians.product(point)
+        scaling = equilibrate_sampled(self.kkt, product)
+        return balance(self.kkt, scaling, point, product), SAMPLED_COST + 1
+
+    def solve(
+        self,
+        system: System,
+        point: Point,
+        delta: Array,
+        rhs: RightHandSide,
+        forcing: Array,
+        skip_krylov: Array,
+    ) -> Direction:
+        """`forcing` is the accuracy asked of GMRES; `skip_krylov` says it has failed before."""
+        if not self.dense:
+            return self._matrix_free(system, point, delta, rhs, forcing, skip_krylov)
+        products = jnp.asarray(self.jacobians.dense_cost, jnp.int32)
+        if (shortcut := self.shortcut) is None:
+            return Direction(*self._factorized(system, point, delta, rhs), products, skip_krylov)
+        y = shortcut.solve(system, delta, rhs(self.jacobians.constant()))
+        # Smoothing means that the problem has proved hard, and then δ is wanted on x too.
+        careful = ~shortcut.usable | (system.mu is not None and jnp.any(system.mu > 0))
+        result = run_if(
+            careful,
+            lambda _: self._factorized(system, point, delta, rhs),
+            (y, jnp.zeros_like(delta)),
+        )
+        return Direction(*result, products, skip_krylov)
+
+    def _factorized(
+        self, system: System, point: Point, delta: Array, rhs: RightHandSide
+    ) -> tuple[Array, Array]:
+        matrix = self.jacobians.dense(point).finite()
+        b = rhs(matrix)
+        y = system.solve(matrix, delta, b)
+        return y, divide(norm(b - system.matvec(matrix, delta, y)), norm(b))
+
+    def _matrix_free(
+        self,
+        system: System,
+        point: Point,
+        delta: Array,
+        rhs: RightHandSide,
+        forcing: Array,
+        skip_krylov: Array,
+    ) -> Direction:
+        kkt, exact = self.kkt, self.jacobians.product(point)
+
+        def product(v: Array) -> Array:
+            return finite_or(exact(v))
+
+        b = rhs(product)
+        y, cost, pending = jnp.zeros_like(b), jnp.ones((), jnp.int32), jnp.ones((), bool)
+        if self.method == "auto" and (capacity := _free_capacity(kkt)):
+            few = jnp.sum(system.free_entries()) <= capacity
+            y = run_if(few, lambda _: system.solve_on_free(product, delta, b, capacity), y)
+            cost, pending = jnp.where(few, cost + capacity, cost), ~few
+
+        rescue = self.method == "auto" and jac.fits_fallback(kkt)
+        matvec = functools.partial(system.matvec, product, delta)
+        y, error, products = run_if(
+            pending & ~(skip_krylov & rescue),
+            lambda _: gmres(matvec, b, forcing, max_cycles=5 if rescue else 30),
+            (y, jnp.ones_like(forcing), jnp.zeros_like(cost)),
+        )
+        failed = pending & (error > 0.1)
+        error = jnp.where(failed, error, 0.0)  # GMRES is inexact on purpose
+        if rescue:
+            y, error = run_if(
+                failed, lambda _: self._factorized(system, point, delta, rhs), (y, error)
+            )
+            cost = jnp.where(failed, cost + kkt.n, cost)
+        return Direction(y, error, cost + products, failed)
