@@ -22,7 +22,7 @@ from ._linalg import jacobian as jac
 from ._linalg import least_squares
 from ._linalg.scaling import Scaling, coarsen, equilibrate_dense, equilibrate_sampled
 from ._linalg.system import System
-from ._numerics import by_precision, divide, eps_of, finite_or, max_norm
+from ._numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
 from ._tolerance import sizes
 
 _INACCURATE = (
@@ -154,11 +154,20 @@ class _Derivative:
         """Singular values below this are noise: rounding, or the error of the point itself."""
         w, column = self.point.w, self.scaling.column
         rounding = jnp.asarray(eps_of(w) * (4 + w.size**0.5), w.dtype)
-        if self.kkt.structure.affine and self.kkt.primal.separable and self.kkt.dual.separable:
+        polyhedral = self.kkt.primal.separable and self.kkt.dual.separable
+        if self.mu is not None or (self.kkt.structure.affine and polyhedral):
             return rounding
-        distance = max_norm(self.kkt.natural_map(self.point, self.scaling.step) / column)
-        error = distance / max_norm(sizes(w) / column)
-        return jnp.clip(100 * error, rounding, jnp.maximum(rounding, 1e-4))
+        # The point's error blurs the Jacobian only as far as the Jacobian changes across it.
+        along = probe(w)
+
+        def sample(at: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            gap, slope = jax.jvp(lambda w: self.natural_map(self.kkt, w), (at,), (column * along,))
+            return at - column * gap, (gap, slope)
+
+        gaps, slopes = jax.lax.scan(sample, w, length=2)[1]
+        error = max_norm(gaps[0]) / max_norm(sizes(w) / column)
+        change = finite_or(norm(slopes[1] - slopes[0]) / norm(along), jnp.inf)
+        return jnp.clip(100 * jnp.minimum(error, change), rounding, jnp.maximum(rounding, 1e-4))
 
     def _least_squares(self, b: Array, transposed: bool) -> least_squares.Result:
         kkt, point, cutoff = self.kkt, self.point, self._cutoff()

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from ._blocks import Block, Conjugate, L1OnBox, Terms, dual_cone
-from ._numerics import all_finite, max_norm
+from ._numerics import all_finite, worst
 from ._problem import VI
 from ._structure import has_constant_jacobian, inspect
 from ._trees import Closed, Layout
@@ -119,18 +119,20 @@ class KKT(eqx.Module):
         x, p = self.split(scale)
         return jnp.concatenate([self.primal.pool(x), self.dual.pool(p)])
 
-    def natural_map(self, point: Point, step: Any = 1.0) -> Array:
-        """The size of each entry of w - prox(w - step F(w))."""
+    def natural_parts(self, point: Point, step: Any = 1.0) -> tuple[Array, Array]:
+        """The size of each entry of w - prox(w - step F(w)), for x and for p."""
         x_step, p_step = self.split(step)
         stationarity = self.primal.residual(point.x, point.force, x_step)
-        return jnp.concatenate([stationarity, self.dual.residual(point.p, -point.theta, p_step)])
+        return stationarity, self.dual.residual(point.p, -point.theta, p_step)
+
+    def natural_map(self, point: Point, step: Any = 1.0) -> Array:
+        return jnp.concatenate(self.natural_parts(point, step))
 
     def residual(self, point: Point) -> Array:
         """The reported residual. It is infinite at a point that is not finite."""
-        # One reduction serves both: `field - field` is NaN wherever the field is not finite.
-        field = point.field
-        entries = self.natural_map(point) + (field - field)
-        return max_norm(jnp.where(jnp.isnan(entries), jnp.inf, entries))
+        x, p = self.natural_parts(point)
+        # A bound can hide an infinite field, but f - f is NaN there.
+        return worst(x + (point.force - point.force), p + (point.theta - point.theta))
 
     def value(self, x: Array) -> Any:
         return self.primal.layout.unflatten(x)

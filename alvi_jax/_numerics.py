@@ -1,5 +1,6 @@
 """Small guarded operations on flat vectors."""
 
+import functools
 from typing import Any
 
 import jax
@@ -18,6 +19,15 @@ def by_precision(x: Any, double: float, single: float) -> float:
 
 def max_norm(x: Array) -> Array:
     return jnp.max(jnp.abs(x), initial=0.0)
+
+
+def worst(*errors: Array) -> Array:
+    """The largest entry of non-negative vectors, with NaN as infinity.
+
+    They are reduced one by one because XLA does not vectorise a reduction over a concatenation.
+    """
+    tops = [jnp.max(jnp.where(jnp.isnan(e), jnp.inf, e)) for e in errors if e.size]
+    return functools.reduce(jnp.maximum, tops)
 
 
 def norm(x: Array) -> Array:

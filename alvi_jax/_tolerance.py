@@ -15,7 +15,7 @@ from jax import Array
 
 from ._checks import is_concrete, require_nonnegative
 from ._kkt import KKT, Point
-from ._numerics import by_precision, finite_or, max_norm, probe
+from ._numerics import by_precision, divide, finite_or, max_norm, probe, worst
 
 PROBES = 2  # evaluations of G that one measurement costs
 _PROBE_LENGTH = 1e-3
@@ -69,14 +69,12 @@ class Scale(eqx.Module):
     ceiling: Array  # on the size of the terms of F
 
     def error(self, kkt: KKT, point: Point) -> Array:
-        entries = kkt.natural_map(point, self.step) / self.size
-        return max_norm(jnp.where(jnp.isnan(entries), jnp.inf, entries))
+        return worst(*map(jnp.divide, kkt.natural_parts(point, self.step), kkt.split(self.size)))
 
 
 def sizes(x: Array) -> Array:
-    """Each entry's size. Entries near zero borrow from the rest, and all have a floor."""
-    floor, largest = by_precision(x, 1e-3, 0.1), max_norm(x)
-    return jnp.abs(x) + jnp.maximum(jnp.clip(largest, floor, 1.0), floor * largest)
+    """Each entry's size. Entries near zero borrow from the rest, but never more than 1."""
+    return jnp.abs(x) + jnp.clip(max_norm(x), by_precision(x, 1e-3, 0.1), 1.0)
 
 
 def measure(kkt: KKT, point: Point, ceiling: Array) -> Scale:
@@ -106,14 +104,18 @@ def measure(kkt: KKT, point: Point, ceiling: Array) -> Scale:
     own = slope + jnp.abs(point.g)
     # With G = 0 nothing sets a scale for the multipliers, which then tend to zero.
     x_terms = jnp.where(max_norm(own) > 0, own, floor * (kkt.m > 0)) + reaction
+    # The terms will grow at least as far as the point must travel to become feasible.
+    journey = divide(max_norm(kkt.dual.prox(point.theta)), max_norm(p_terms))
+    headroom = by_precision(x, 1e3, 1e2) * (1 + journey)
     p_terms += jnp.abs(point.theta)
-    headroom = by_precision(x, 1e3, 1e2)
     largest = jnp.maximum(max_norm(x_terms), max_norm(p_terms))
     ceiling = jnp.where(jnp.isinf(ceiling), headroom * largest, ceiling)
 
     def bounded(terms: Array) -> Array:
         # Among many rows, both probes will cancel in a few by chance.
-        least = by_precision(x, 1e-9, 1e-2) * jnp.sum(terms) / max(terms.size, 1)
+        live = (terms > 0).astype(x.dtype)
+        typical = jnp.exp(divide(jnp.sum(live * jnp.log(terms + tiny)), jnp.sum(live), -jnp.inf))
+        least = by_precision(x, 1e-6, 1e-2) * typical
         return jnp.minimum(jnp.maximum(terms, least), ceiling) + tiny
 
     x_terms, p_terms = kkt.primal.pool(bounded(x_terms)), kkt.dual.pool(bounded(p_terms))

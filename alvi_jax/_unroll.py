@@ -38,7 +38,9 @@ def _guarded_step(driver: Driver, kkt: KKT, alive: Array, state: Any) -> Any:
 
 def unroll(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
     frozen = stop_gradient(kkt)
-    startable = driver.start(frozen, *stop_gradient((x0, p0)), retry=False).running
+    trial = driver.start(frozen, *stop_gradient((x0, p0)))
+    startable, moved_inside = trial.running, trial.watch.evals > 1
+    x0 = jnp.where(startable & moved_inside, trial.track.best.x, x0)
     run = driver.start(*_gate(startable, (kkt, x0, p0)), retry=False)
     watch = stop_gradient(run.watch)
 
@@ -57,11 +59,11 @@ def unroll(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
     side = math.isqrt(max(driver.max_steps - 1, 0)) + 1
     track = jax.lax.scan(one_round, run.track, length=side)[0]
 
-    # The last point has the best derivative, so it is preferred whenever it passes.
+    # The last point has the deepest derivative, so it is preferred to the best one.
     last = replace(track, best=track.state.point, best_residual=track.residual)
     verdict = driver.review(frozen, stop_gradient(Run(last, watch)))
     code = jnp.where(startable, verdict.watch.code, watch.code)
-    track = select(code == codes.CONVERGED, last, track)
+    track = select(codes.is_differentiable(code), last, track)
     outcome = driver.finish(Run(track, replace(verdict.watch, code=code)))
     return _gate(codes.is_differentiable(code), outcome)
 

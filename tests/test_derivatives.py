@@ -110,6 +110,13 @@ def test_non_isolated_solutions_give_the_pseudoinverse():
     close(jacobian, np.linalg.pinv(jax.jacfwd(operator)(u, instance.args), rcond=1e-6), 1e-6)
 
 
+def test_a_loose_solve_keeps_a_small_but_true_singular_value():
+    M = np.array([[1, 1], [1, 1 + 1e-5]])
+    problem, u0 = alvi.VI(lambda u, t: M @ u - t, sets.Ball(1e3)), jnp.array([1 + 5e-7, 1])
+    gradient = jax.jit(jax.grad(lambda t: value(problem, u0, t, atol=1e-6)[0]))(M.sum(axis=1))
+    np.testing.assert_allclose(gradient, np.linalg.inv(M)[0], rtol=1e-6)
+
+
 def test_infinite_slope_at_an_active_bound():
     problem = alvi.VI(lambda u, t: jnp.sqrt(u) + jnp.sum(u) - t, sets.NonNegative())
     both = jacobians(lambda t: value(problem, jnp.ones(2), t), jnp.array([2.0, -1.0]))

@@ -75,6 +75,12 @@ def test_a_steep_operator_does_not_pass_a_narrow_box_early(solver):
     close(solve_scalar(1e12, 0.3, solver, 0.0, 1.0).value, 0.3, atol=1e-8)
 
 
+def test_a_huge_variable_does_not_hide_a_small_one():
+    problem = alvi.VI(lambda u, _: jnp.stack([u[0] - 3e5, jnp.sinh(u[1]) - 1]))
+    solution = alvi.solve(problem, jnp.array([3e5, 0], jnp.float32), solver=alvi.ALAVI())
+    close(solution.value[1], np.arcsinh(1), 1e-4)
+
+
 def test_rows_in_very_different_units():
     args = jnp.array([1e6, 1e-6]), jnp.array([3.0, 5.0])
     close(alvi.solve(alvi.VI(scaled_shift), jnp.zeros(2), args).value, [3, 5])
