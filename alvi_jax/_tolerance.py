@@ -25,6 +25,11 @@ def default_rtol(like: Any) -> float:
     return by_precision(like, 1e-9, 1e-5)
 
 
+def _small(like: Any) -> float:
+    """The residual that the defaults aim for."""
+    return by_precision(like, 1e-9, 1e-6)
+
+
 class Tolerance(eqx.Module):
     """A point passes if its residual is at most `atol`, or its relative error at most `rtol`."""
 
@@ -50,6 +55,9 @@ class Tolerance(eqx.Module):
         if self.relative:
             rtol = default_rtol(error) if self.rtol is None else jnp.asarray(self.rtol, error.dtype)
             passed |= error <= rtol
+        if self.rtol is None:
+            # Rounding from other rows can swamp a row whose own terms all but vanish.
+            passed |= (residual <= _small(error)) & (error <= by_precision(error, 1e-6, 1e-4))
         return passed & (residual < jnp.inf)
 
     def satisfies(self, residual: Array, error: Array) -> Array:
@@ -57,8 +65,8 @@ class Tolerance(eqx.Module):
         accepted = self.accepts(residual, error)
         if self.rtol is not None:
             return accepted
-        small, floor = by_precision(error, 1e-9, 1e-6), by_precision(error, 1e-14, 5e-7)
-        return accepted & ((residual <= small) | (error <= floor))
+        polished = (residual <= _small(error)) & (error <= default_rtol(error))
+        return accepted & (polished | (error <= by_precision(error, 1e-14, 5e-7)))
 
 
 class Scale(eqx.Module):
@@ -86,7 +94,7 @@ def measure(kkt: KKT, point: Point, ceiling: Array) -> Scale:
     x, p = point.x, point.p
     floor, tiny = by_precision(x, 1e-3, 0.1), float(jnp.finfo(x.dtype).tiny) ** 0.5
     x_size = kkt.primal.pool(sizes(x))
-    p_reach = jnp.abs(p) + floor * max_norm(p)
+    p_reach = kkt.dual.pool(jnp.abs(p)) + floor * max_norm(p)
 
     def sample(seed: Array, terms: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         direction = probe(x, seed) * x_size

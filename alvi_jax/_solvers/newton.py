@@ -21,6 +21,7 @@ from .._checks import require_choice
 from .._control import placeholder, replace, run_if, select
 from .._kkt import KKT, Point
 from .._linalg import jacobian as jac
+from .._linalg import range_space
 from .._linalg.newton_step import StepSolver, footprint
 from .._linalg.scaling import Scaling
 from .._linalg.system import System
@@ -111,9 +112,9 @@ class Newton(AbstractSolver):
         iterate = _evaluate(kkt, scaling, start.w - scaling.step * start.field, mu)
         merit = iterate.merit
         patience = jnp.where(smooth, 20, 6) * (1 + index // 2)
-        # On an affine problem, full unsmoothed steps are an active-set method, which usually ends
-        # in a few steps even though its first ones raise the merit.
-        leeway = jnp.where(smooth | (not kkt.structure.affine), 1.0, 1e3)
+        # With free variables and affine constraints, full unsmoothed steps are an active-set
+        # method. It usually ends in a few steps, though its first ones raise the merit.
+        leeway = jnp.where(smooth | (not range_space.applies(kkt)), 1.0, 1e3)
         return Attempt(
             point=start,
             evals=count(cost + 1),
