@@ -4,6 +4,7 @@ Needs `nashopt` and `qpsolvers`. Errors are measured against solutions computed 
 """
 
 import contextlib
+import ctypes
 import functools
 import os
 import sys
@@ -124,6 +125,7 @@ def stdout_to_stderr():
         yield
     finally:
         sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
 

@@ -24,6 +24,7 @@ _ALAVI = alavi.ALAVI()
 
 
 class State(AbstractState):
+    start: Point
     attempt: newton.Attempt
     first_order: alavi.State
     newton_turn: Array
@@ -80,6 +81,7 @@ class Hybrid(AbstractSolver):
         return State(
             point=start,
             evals=count(0),
+            start=start,
             attempt=self.newton._unstarted(kkt, start),
             first_order=replace(placeholder(lambda: _ALAVI._init(kkt, start)), point=start),
             newton_turn=jnp.asarray(not newton_first),
@@ -123,7 +125,10 @@ class Hybrid(AbstractSolver):
         progress = reached < 0.9 * state.record
 
         def begin_attempt(old: newton.Attempt) -> newton.Attempt:
-            return self.newton._begin(kkt, state.first_order.point, state.attempts)
+            # Like an interior-point method, smoothing works best from a point that does not
+            # already hug the boundary, as ALAVI's do.
+            origin = select(state.attempts == 1, state.start, state.first_order.point)
+            return self.newton._begin(kkt, origin, state.attempts)
 
         attempt = run_if(to_newton, begin_attempt, state.attempt)
         fresh = adopt | (to_first_order & ~started)
@@ -134,6 +139,7 @@ class Hybrid(AbstractSolver):
         return State(
             point=select(to_first_order, first_order.point, state.point),
             evals=state.evals + jnp.where(to_newton, attempt.evals, 0) + count(fresh),
+            start=state.start,
             attempt=attempt,
             first_order=run_if(~newton_turn, lambda s: _ALAVI._review(kkt, s), first_order),
             newton_turn=newton_turn,

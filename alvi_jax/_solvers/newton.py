@@ -108,7 +108,9 @@ class Newton(AbstractSolver):
         scaling, cost = self._step_solver(kkt).scaling(start)
         smooth = index % 2 == 1
         distance = rms(kkt.natural_map(start, scaling.step) / scaling.column)
-        mu = jnp.where(smooth, distance, 0.0)
+        # A later attempt starts where the residual understates the distance to a solution.
+        widening = 10.0 ** jnp.minimum(index // 2, 3 * kkt.structure.affine).astype(distance.dtype)
+        mu = jnp.where(smooth, widening * distance, 0.0)
         iterate = _evaluate(kkt, scaling, start.w - scaling.step * start.field, mu)
         merit = iterate.merit
         patience = jnp.where(smooth, 20, 6) * (1 + index // 2)
