@@ -70,7 +70,7 @@ def core_rows():
     for count in range(1, min(len(cores), 2) + 1):
         pin = "taskset", "--cpu-list", ",".join(map(str, cores[:count]))
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
-        first, best, _, error = run(batch, 16384, prefix=pin, env=environment)
+        first, best, _, error = run(batch, 8192, prefix=pin, env=environment)
         baseline = baseline or best
         yield count, duration(best), f"{baseline / best:.2f}", duration(first), f"{error:.0e}"
 
@@ -84,5 +84,5 @@ if __name__ == "__main__":
         print("Working memory of a gradient through Sun's problem at n = 10,000:\n")
         print_table(("Steps", "Implicit", "Unrolled"), step_rows())
         if shutil.which("taskset"):
-            print("16,384 N-CVI-1 instances of n = 10, with one device for each core:\n")
+            print("8,192 N-CVI-1 instances of n = 10, with one device for each core:\n")
             print_table(("Cores", "Time", "Speed-up", "First call", "Residual"), core_rows())

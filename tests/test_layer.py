@@ -44,7 +44,9 @@ def test_training_compiles_once_and_survives_serialisation(tmp_path):
     assert losses[-1] < 0.01 * losses[0]
     np.testing.assert_array_equal(layer.u0, 0.1)
     assert layer.problem.domain.lower == -2.0
-    close(layer.problem.domain.upper, 0.2, 0.05)
+    # A bound can be learned only where the data press against it.
+    pressed = np.argmax(np.sum(targets == 0.2, axis=0))
+    close(layer.problem.domain.upper[pressed], 0.2, 0.02)
 
     eqx.tree_serialise_leaves(tmp_path / "layer.eqx", layer)
     restored = eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", make_layer(2))
