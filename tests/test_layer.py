@@ -16,7 +16,7 @@ from .helpers import close
 
 def make_layer(seed):
     operator = alvi.MonotoneOperator(2, 3, key=jax.random.key(seed))
-    problem = alvi.VI(operator, alvi.sets.Box(-2.0, jnp.full(3, 0.4)))
+    problem = alvi.VI(operator, alvi.sets.Box(-2.0, jnp.full(3, -0.1)))
     return alvi.EquilibriumLayer(problem, jnp.full(3, 0.1))
 
 
@@ -44,9 +44,8 @@ def test_training_compiles_once_and_survives_serialisation(tmp_path):
     assert losses[-1] < 0.01 * losses[0]
     np.testing.assert_array_equal(layer.u0, 0.1)
     assert layer.problem.domain.lower == -2.0
-    # A bound can be learned only where the data press against it.
-    pressed = np.argmax(np.sum(targets == 0.2, axis=0))
-    close(layer.problem.domain.upper[pressed], 0.2, 0.02)
+    # The bounds began active, and so had a gradient: they no longer cut off the targets.
+    assert layer.problem.domain.upper.min() > 0.18
 
     eqx.tree_serialise_leaves(tmp_path / "layer.eqx", layer)
     restored = eqx.tree_deserialise_leaves(tmp_path / "layer.eqx", make_layer(2))
