@@ -90,7 +90,7 @@ def _solve_share(
         if progress:
             report_instances(jnp.sum(finished & (index < count)), total)
 
-    if 1 < width < size and not plan.unrolled:
+    if 1 < width < size and not plan.unrolled and not driver.solver._pivots_first(kkt):
         outcomes = run_with_refill(driver, frozen_build, frozen, width, report)
     else:
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
@@ -36,9 +37,31 @@ def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:
 
     A batched `cond` always runs both branches. This one is skipped whenever no lane needs it.
     """
-    return jax.lax.cond(
-        unvmap_any(condition), lambda old: select(condition, fn(old), old), lambda old: old, value
-    )
+
+    def where_wanted(old: T) -> T:
+        return select(_true_unless_batched(condition), fn(old), old)
+
+    return jax.lax.cond(unvmap_any(condition), where_wanted, lambda old: old, value)
+
+
+@custom_vmap
+def _true_unless_batched(condition: Array) -> Array:
+    """Lets XLA drop the selects of a lone lane, each of which it would compile as a kernel."""
+    return jnp.ones_like(condition)
+
+
+_true_unless_batched.def_vmap(lambda _, batched, condition: (condition, batched[0]))
+
+
+def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, which `vmap` turns into a loop on a CPU. `fn` must close over no arrays.
+
+    Lanes then never wait for each other, and work done before this call is still shared.
+    """
+    if jax.default_backend() != "cpu":
+        return fn(*args)
+    # The batching rule traces its function again, which a `jit` of its own makes free.
+    return sequential_vmap(jax.jit(functools.partial(fn)))(*args)
 
 
 def placeholder(fn: Callable[[], T]) -> T:

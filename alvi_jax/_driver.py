@@ -108,6 +108,9 @@ class Driver(eqx.Module):
     history: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
 
+    def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+        return self.finish(self.advance(kkt, self.start(kkt, x0, p0)))
+
     def start(self, kkt: KKT, x0: Array, p0: Array, retry: bool = True) -> Run:
         self.solver._check(kkt)
         point, evals = first_point(kkt, x0, p0, retry)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,6 +37,12 @@ class Recorder(eqx.Module):
             kept.evals.at[slot].set(evals, mode="drop"),
             kept.stride,
         )
+
+    def hold(self, first: Array, stop: Array, residual: Array, evals: Array) -> "Recorder":
+        """Record steps `first` to `stop`, exclusive, over which the point did not move."""
+        if self.residuals.size == 0:
+            return self
+        return jax.lax.fori_loop(first, stop, lambda i, old: old.record(i, residual, evals), self)
 
     def finish(self, step: Array, residual: Array, evals: Array) -> History:
         length = self.residuals.size // 2

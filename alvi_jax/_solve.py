@@ -10,6 +10,7 @@ from jax import Array
 from ._adjoint import AbstractAdjoint, ImplicitAdjoint, UnrolledAdjoint, attach_derivative
 from ._checks import is_concrete, require_choice, require_count, require_instance
 from ._control import compiled, replace
+from ._direct import solve_with_pivoting
 from ._driver import Driver, Outcome
 from ._kkt import KKT, bind
 from ._problem import VI, require_problem
@@ -45,7 +46,9 @@ class Plan(eqx.Module):
         driver = self.driver_for(kkt)
         if not self.unrolled:
             kkt, x0, p0 = jax.lax.stop_gradient((kkt, x0, p0))
-            return driver.finish(driver.advance(kkt, driver.start(kkt, x0, p0)))
+            if driver.solver._pivots_first(kkt):
+                return solve_with_pivoting(driver, kkt, x0, p0)
+            return driver.run(kkt, x0, p0)
         if not driver.solver._can_unroll(kkt):
             raise ValueError(
                 f"`adjoint=UnrolledAdjoint()` cannot pass through the inner loops of this "

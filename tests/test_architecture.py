@@ -17,7 +17,7 @@ LAYERS = (
     "_tolerance _certificate _estimates _linalg",
     "_solvers",
     "_driver",
-    "_adjoint _unroll _scheduler",
+    "_direct _adjoint _unroll _scheduler",
     "_solve",
     "_batch _layer _selection games diagnostics traffic problems",
     "__init__",

@@ -199,6 +199,17 @@ def test_unrolled_matches_the_closed_form_in_both_modes():
         alvi.solve(HALF_PLANE, jnp.zeros(2), jnp.ones(2), solver=alvi.Newton(), **options)
 
 
+def test_unrolled_from_a_boundary_and_from_the_solution():
+    """G is not finite at the first start. At the second, no later point beats the start."""
+    problem, options = alvi.VI(ENTROPIC.operator, sets.NonNegative()), {"max_steps": 400}
+
+    def solve(t, u0):
+        return alvi.solve(problem, u0, t, adjoint=alvi.UnrolledAdjoint(), **options).value
+
+    both = jax.jit(jax.value_and_grad(solve))
+    close([both(0.0, u0) for u0 in (0.0, 1.0)], 1)
+
+
 @pytest.mark.parametrize(("dtype", "atol"), [(jnp.float64, 1e-6), (jnp.float32, 1e-3)])
 def test_batched_qp_layer_matches_the_active_set_gradient(dtype, atol):
     Q, A, b, qs, weights = qp_layers.generate(64, 20, 20)

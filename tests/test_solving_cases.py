@@ -81,6 +81,14 @@ def test_a_huge_variable_does_not_hide_a_small_one():
     close(solution.value[1], np.arcsinh(1), 1e-4)
 
 
+def test_float32_reaches_a_feasible_set_far_from_the_start():
+    far = alvi.LinearEquality(jnp.array([[0.3, 0.7]], jnp.float32), jnp.float32(1e6))
+    problem = alvi.VI(lambda u, _: jnp.array([1.1, 1.3], u.dtype) * u, constraints=[far])
+    solution = alvi.solve(problem, jnp.zeros(2, jnp.float32), solver=alvi.ALAVI())
+    direction = np.array([0.3 / 1.1, 0.7 / 1.3])
+    np.testing.assert_allclose(solution.value, 1e6 * direction / (direction @ [0.3, 0.7]), 1e-4)
+
+
 def test_rows_in_very_different_units():
     args = jnp.array([1e6, 1e-6]), jnp.array([3.0, 5.0])
     close(alvi.solve(alvi.VI(scaled_shift), jnp.zeros(2), args).value, [3, 5])

@@ -11,7 +11,6 @@ from .._control import run_if
 from .._kkt import KKT, Point
 from .._numerics import divide, finite_or, norm
 from . import jacobian as jac
-from . import range_space
 from .krylov import basis_size, gmres
 from .scaling import SAMPLED_COST, Scaling, balance, equilibrate_dense, equilibrate_sampled
 from .system import System
@@ -33,8 +32,6 @@ def is_dense(kkt: KKT, method: str) -> bool:
 def footprint(kkt: KKT, method: str) -> int:
     """Roughly how many numbers one solve touches."""
     order = kkt.n + kkt.m
-    if is_dense(kkt, method) and range_space.applies(kkt):
-        return 2 * kkt.m**2 + 32 * order
     if is_dense(kkt, method) or (method == "auto" and jac.fits_fallback(kkt)):
         return order * (2 * jac.factor_order(kkt) + 32)
     return order * (basis_size(order) + 32)
@@ -53,9 +50,6 @@ class StepSolver:
     def __init__(self, kkt: KKT, method: str) -> None:
         self.kkt, self.method, self.dense = kkt, method, is_dense(kkt, method)
         self.jacobians = jac.Jacobians(kkt, hoist=self.dense)
-        self.shortcut = None
-        if self.dense and range_space.applies(kkt):
-            self.shortcut = range_space.RangeSpace.of(self.jacobians.constant())
 
     def scaling(self, point: Point) -> tuple[Scaling, int]:
         """Scales that suit the point, and the products they took."""
@@ -79,17 +73,7 @@ class StepSolver:
         if not self.dense:
             return self._matrix_free(system, point, delta, rhs, forcing, skip_krylov)
         products = jnp.asarray(self.jacobians.dense_cost, jnp.int32)
-        if (shortcut := self.shortcut) is None:
-            return Direction(*self._factorized(system, point, delta, rhs), products, skip_krylov)
-        y = shortcut.solve(system, delta, rhs(self.jacobians.constant()))
-        # Smoothing means that the problem has proved hard, and then δ is wanted on x too.
-        careful = ~shortcut.usable | (system.mu is not None and jnp.any(system.mu > 0))
-        result = run_if(
-            careful,
-            lambda _: self._factorized(system, point, delta, rhs),
-            (y, jnp.zeros_like(delta)),
-        )
-        return Direction(*result, products, skip_krylov)
+        return Direction(*self._factorized(system, point, delta, rhs), products, skip_krylov)
 
     def _factorized(
         self, system: System, point: Point, delta: Array, rhs: RightHandSide

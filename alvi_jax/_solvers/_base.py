@@ -44,6 +44,10 @@ class AbstractSolver(eqx.Module):
     def _check(self, kkt: KKT) -> None:
         """Raise, naming a solver that would do, if the problem is beyond this one."""
 
+    def _pivots_first(self, kkt: KKT) -> bool:
+        """Whether a direct active-set solve is tried before any step."""
+        return False
+
     def _phases(self, kkt: KKT) -> tuple[Callable[[Any], Any], ...]:
         """The kinds of step. Each gets its own inner loop, so `vmap` never runs both at once.
 

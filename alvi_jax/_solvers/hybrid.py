@@ -11,6 +11,7 @@ from jax import Array
 from .._checks import require_instance
 from .._control import placeholder, replace, run_if, select
 from .._kkt import KKT, Point
+from .._linalg import pivoting
 from .._linalg.jacobian import factor_order
 from .._linalg.newton_step import is_dense
 from . import alavi, newton
@@ -54,6 +55,9 @@ class Hybrid(AbstractSolver):
     its runs double in length. It keeps its own path unless Newton ends far ahead, so a point where
     Newton sticks does not trap it. An operator with no forward-mode derivative gets ALAVI alone.
 
+    An affine problem with linear constraints and no domain is first given to an active-set method,
+    for which a step is one change of the active set.
+
     Args:
         newton: The Newton solver to use.
     """
@@ -68,6 +72,9 @@ class Hybrid(AbstractSolver):
 
     def _check(self, kkt: KKT) -> None:
         self.newton._check(kkt)
+
+    def _pivots_first(self, kkt: KKT) -> bool:
+        return pivoting.applies(kkt) and is_dense(kkt, self.newton.linear_solver)
 
     def _run_length(self, kkt: KKT, attempts: Array) -> Array:
         cost = _newton_cost(kkt, self.newton.linear_solver)
@@ -161,4 +168,6 @@ class Hybrid(AbstractSolver):
         return jnp.where(state.newton_turn, self.newton._polish_patience(state), 50)
 
     def _footprint(self, kkt: KKT) -> int:
+        if self._pivots_first(kkt):
+            return 2 * kkt.m**2 + 32 * (kkt.n + kkt.m)
         return self.newton._footprint(kkt)

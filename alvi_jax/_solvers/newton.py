@@ -21,7 +21,6 @@ from .._checks import require_choice
 from .._control import placeholder, replace, run_if, select
 from .._kkt import KKT, Point
 from .._linalg import jacobian as jac
-from .._linalg import range_space
 from .._linalg.newton_step import StepSolver, footprint
 from .._linalg.scaling import Scaling
 from .._linalg.system import System
@@ -114,9 +113,6 @@ class Newton(AbstractSolver):
         iterate = _evaluate(kkt, scaling, start.w - scaling.step * start.field, mu)
         merit = iterate.merit
         patience = jnp.where(smooth, 20, 6) * (1 + index // 2)
-        # With free variables and affine constraints, full unsmoothed steps are an active-set
-        # method. It usually ends in a few steps, though its first ones raise the merit.
-        leeway = jnp.where(smooth | (not range_space.applies(kkt)), 1.0, 1e3)
         return Attempt(
             point=start,
             evals=count(cost + 1),
@@ -125,7 +121,7 @@ class Newton(AbstractSolver):
             damping=jnp.full_like(merit, 1e-4),
             least_delta=jnp.full_like(merit, by_precision(merit, 1e-7, 1e-4)),
             first_merit=merit,
-            merits=jnp.full(_MEMORY, merit * leeway),
+            merits=jnp.full(_MEMORY, merit),
             mark=merit,
             idle=count(jnp.where(merit < jnp.inf, 0, patience)),
             patience=count(patience),
