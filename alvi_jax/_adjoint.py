@@ -20,7 +20,13 @@ from ._control import full_precision
 from ._kkt import KKT
 from ._linalg import jacobian as jac
 from ._linalg import least_squares
-from ._linalg.scaling import Scaling, coarsen, equilibrate_dense, equilibrate_sampled
+from ._linalg.scaling import (
+    Scaling,
+    balance_at_solution,
+    coarsen,
+    equilibrate_dense,
+    equilibrate_sampled,
+)
 from ._linalg.system import System
 from ._numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
 from ._tolerance import sizes
@@ -138,13 +144,20 @@ class _Derivative:
         self.mu = None if adjoint.smoothing is None else jnp.asarray(adjoint.smoothing, w.dtype)
         self.jacobians = jac.Jacobians(self.kkt, hoist=self.dense)
         self.matrix = self.jacobians.dense(self.point) if self.dense else None
+        self.scaling = self._scaling()
+
+    def _scaling(self) -> Scaling:
+        kkt, point = self.kkt, self.point
         if self.mu is not None:  # smoothing is a distance in the user's units, with unit steps
-            self.scaling = Scaling(jnp.ones_like(w), jnp.ones_like(w))
-        elif self.matrix is not None:
-            # Coarse scales keep "least norm" Euclidean unless the variables differ greatly in size.
-            self.scaling = coarsen(kkt, equilibrate_dense(self.kkt, self.matrix.finite()), 16.0)
+            return Scaling(jnp.ones_like(point.w), jnp.ones_like(point.w))
+        if self.matrix is None:
+            product = self.jacobians.product(point)
+            scaling = equilibrate_sampled(kkt, product, unit_free=True)
         else:
-            self.scaling = equilibrate_sampled(self.kkt, self.jacobians.product(self.point))
+            product = self.matrix.finite()
+            # Coarse scales keep "least norm" Euclidean unless the variables differ greatly in size.
+            scaling = coarsen(kkt, equilibrate_dense(kkt, product, unit_free=True), 16.0)
+        return balance_at_solution(kkt, scaling, point, product)
 
     def natural_map(self, kkt: KKT, w: Array) -> Array:
         step = self.scaling.step

@@ -51,6 +51,13 @@ def divide(numerator: Any, denominator: Array, default: Any = 0.0) -> Array:
     return jnp.where(zero, default, numerator / jnp.where(zero, 1.0, denominator))
 
 
+def typical(sizes: Array) -> Array:
+    """The geometric mean of the positive entries, or zero if there are none."""
+    live = sizes > 0
+    logs = jnp.sum(jnp.log(jnp.where(live, sizes, 1.0)))
+    return jnp.exp(divide(logs, jnp.sum(live, dtype=sizes.dtype), -jnp.inf))
+
+
 def all_finite(*vectors: Array) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(v)) for v in vectors]))
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from ._checks import is_concrete, require_nonnegative
 from ._kkt import KKT, Point
-from ._numerics import by_precision, divide, finite_or, max_norm, probe, worst
+from ._numerics import by_precision, divide, finite_or, max_norm, probe, typical, worst
 
 PROBES = 2  # evaluations of G that one measurement costs
 _PROBE_LENGTH = 1e-3
@@ -121,9 +121,7 @@ def measure(kkt: KKT, point: Point, ceiling: Array) -> Scale:
 
     def bounded(terms: Array) -> Array:
         # Among many rows, both probes will cancel in a few by chance.
-        live = (terms > 0).astype(x.dtype)
-        typical = jnp.exp(divide(jnp.sum(live * jnp.log(terms + tiny)), jnp.sum(live), -jnp.inf))
-        least = by_precision(x, 1e-6, 1e-2) * typical
+        least = by_precision(x, 1e-6, 1e-2) * typical(terms)
         return jnp.minimum(jnp.maximum(terms, least), ceiling) + tiny
 
     x_terms, p_terms = kkt.primal.pool(bounded(x_terms)), kkt.dual.pool(bounded(p_terms))

@@ -117,6 +117,27 @@ def test_a_loose_solve_keeps_a_small_but_true_singular_value():
     np.testing.assert_allclose(gradient, np.linalg.inv(M)[0], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("operator", "domain", "expected"),
+    [
+        (shift, None, np.array([1, -1, 0]) / 2),
+        (lambda u, t: -t, sets.Ball(), np.array([1, -1, 0]) / 4),
+    ],
+    ids=["quadratic", "linear_on_a_ball"],
+)
+def test_units_of_the_operator_and_the_constraints_do_not_matter(operator, domain, expected):
+    """On the plane u₀ + u₁ = 0, the point (1, 1, 2) is nearest to, and points along, the z axis."""
+
+    def first(t, g_unit, row_unit):
+        plane = alvi.LinearEquality(row_unit * jnp.array([[1, 1, 0]], t.dtype), 0.0)
+        problem = alvi.VI(lambda u, t: g_unit * operator(u, t), domain, constraints=[plane])
+        return alvi.solve(problem, jnp.zeros_like(t), t, solver=alvi.ALAVI()).value[0]
+
+    gradient = jax.jit(jax.grad(first))
+    for units in ((1.0, 1.0), (1e-7, 1.0), (1e-3, 1e3), (1e7, 1e-3)):
+        close(gradient(jnp.array([1, 1, 2], jnp.float32), *units), expected, 1e-4)
+
+
 def test_infinite_slope_at_an_active_bound():
     problem = alvi.VI(lambda u, t: jnp.sqrt(u) + jnp.sum(u) - t, sets.NonNegative())
     both = jacobians(lambda t: value(problem, jnp.ones(2), t), jnp.array([2.0, -1.0]))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kkt import KKT, Point
-from .._numerics import divide, finite_or, probe, rms
+from .._numerics import divide, finite_or, probe, rms, typical
+from .._tolerance import sizes
 from .jacobian import DenseJacobian, Linear
 
 _DENSE_SWEEPS = 6
@@ -35,7 +36,20 @@ class Scaling(eqx.Module):
         return Scaling(self.column, self.row)
 
 
-def _ruiz(kkt: KKT, norms: Callable[[Scaling], tuple[Array, Array]], sweeps: int) -> Scaling:
+Norms = Callable[[Scaling], tuple[Array, Array]]  # of the scaled rows and columns
+
+
+def _without_units(kkt: KKT, norms: Norms, ones: Array) -> Scaling:
+    """Scales that undo the units of G and of each constraint, which the sweeps cannot: once ∇Θ
+    has unit size they are content with an H of any smaller one."""
+    on_x = jnp.where(jnp.arange(ones.size) < kkt.n, ones, 0.0)
+    slopes, rows = kkt.split(kkt.pool(finite_or(norms(Scaling(ones, on_x))[0])))
+    x = divide(1.0, jnp.sqrt(typical(slopes)), 1.0)
+    scale = jnp.concatenate([jnp.full_like(slopes, x), divide(1.0, rows, 1.0) / x])
+    return Scaling(scale, scale)
+
+
+def _ruiz(kkt: KKT, norms: Norms, sweeps: int, unit_free: bool) -> Scaling:
     def sweep(_: Array, scaling: Scaling) -> Scaling:
         rows, columns = (kkt.pool(finite_or(size)) for size in norms(scaling))
         return Scaling(
@@ -44,10 +58,11 @@ def _ruiz(kkt: KKT, norms: Callable[[Scaling], tuple[Array, Array]], sweeps: int
         )
 
     ones = jnp.ones(kkt.n + kkt.m, kkt.primal.layout.dtype)
-    return jax.lax.fori_loop(0, sweeps, sweep, Scaling(ones, ones))
+    start = _without_units(kkt, norms, ones) if unit_free and kkt.m else Scaling(ones, ones)
+    return jax.lax.fori_loop(0, sweeps, sweep, start)
 
 
-def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian) -> Scaling:
+def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, unit_free: bool = False) -> Scaling:
     hessian, rows = jnp.abs(jacobian.hessian), jnp.abs(jacobian.rows)
 
     def largest(hessian: Array, outer: Array, inner: Array) -> Array:
@@ -61,10 +76,11 @@ def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian) -> Scaling:
         kkt,
         lambda s: (largest(hessian, s.row, s.column), largest(hessian.T, s.column, s.row)),
         _DENSE_SWEEPS,
+        unit_free,
     )
 
 
-def equilibrate_sampled(kkt: KKT, product: Linear) -> Scaling:
+def equilibrate_sampled(kkt: KKT, product: Linear, unit_free: bool = False) -> Scaling:
     """From random products alone. Rounding the scales keeps their noise out of a tidy problem."""
     like = jnp.zeros(kkt.n + kkt.m, kkt.primal.layout.dtype)
     transposed = jax.linear_transpose(product, like)
@@ -79,7 +95,7 @@ def equilibrate_sampled(kkt: KKT, product: Linear) -> Scaling:
         rows, columns = jax.lax.fori_loop(0, _SAMPLES, add, (like, like))
         return jnp.sqrt(rows / _SAMPLES), jnp.sqrt(columns / _SAMPLES)
 
-    return coarsen(kkt, _ruiz(kkt, norms, _SAMPLED_SWEEPS), 8.0)
+    return coarsen(kkt, _ruiz(kkt, norms, _SAMPLED_SWEEPS, unit_free), 8.0)
 
 
 def coarsen(kkt: KKT, scaling: Scaling, base: float) -> Scaling:
@@ -93,18 +109,40 @@ def coarsen(kkt: KKT, scaling: Scaling, base: float) -> Scaling:
     return jax.tree.map(lambda s: jnp.concatenate([snap(part) for part in kkt.split(s)]), scaling)
 
 
+def _slope(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Array:
+    """The size of the scaled H."""
+    x_row, x_column = kkt.split(scaling.row)[0], kkt.split(scaling.column)[0]
+    along = jnp.concatenate([x_column * probe(point.x), jnp.zeros_like(point.p)])
+    return rms(finite_or(x_row * kkt.split(product(along))[0]))
+
+
+def _traded(scaling: Scaling, point: Point, stiffness: Array) -> Scaling:
+    """Divide the scaled H by `stiffness`, and leave the scaled ∇Θ as it is."""
+    factor = divide(1.0, jnp.sqrt(stiffness), 1.0)
+    factors = jnp.concatenate([jnp.full_like(point.x, factor), jnp.full_like(point.p, 1 / factor)])
+    return Scaling(scaling.row * factors, scaling.column * factors)
+
+
 def balance(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Scaling:
-    """Trade the scale of x against that of p, which leaves the scaled ∇Θ as it is.
+    """Trade the scale of x against that of p, for steps from `point`.
 
     Equilibration cannot see the units of G in a linear program, where G has no slope.
     """
     if kkt.m == 0:
         return scaling
     (x_row, p_row), x_column = kkt.split(scaling.row), kkt.split(scaling.column)[0]
-    along = jnp.concatenate([x_column * probe(point.x), jnp.zeros_like(point.p)])
-    slope = rms(finite_or(x_row * kkt.split(product(along))[0]))
     extent = rms(point.x / x_column) + rms(p_row * point.theta)
-    stiffness = slope + divide(rms(x_row * point.g), extent)
-    factor = divide(1.0, jnp.sqrt(stiffness), 1.0)
-    factors = jnp.concatenate([jnp.full_like(point.x, factor), jnp.full_like(point.p, 1 / factor)])
-    return Scaling(scaling.row * factors, scaling.column * factors)
+    stiffness = _slope(kkt, scaling, point, product) + divide(rms(x_row * point.g), extent)
+    return _traded(scaling, point, stiffness)
+
+
+def balance_at_solution(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Scaling:
+    """`balance` for a derivative, which loses whatever part of H is scaled below rounding.
+
+    So H yields to the forces only as far as keeps their error from changing the active set.
+    """
+    x_row, x_column = kkt.split(scaling.row)[0], kkt.split(scaling.column)[0]
+    slope = _slope(kkt, scaling, point, product)
+    load = jnp.where(slope > 0, 0.03 * (point.force - point.g), point.g)
+    pressure = finite_or(rms(x_row * load) / rms(sizes(point.x) / x_column))
+    return _traded(scaling, point, jnp.maximum(pressure, (slope > 0).astype(slope.dtype)))
