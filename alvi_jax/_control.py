@@ -29,6 +29,10 @@ def replace(state: T, /, **changes: Any) -> T:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
+    if len(jax.tree.leaves(if_true)) > 2:
+        # XLA would recompute the condition in the kernel of every leaf, but never repeats a square
+        # root.
+        condition = jnp.sqrt(jnp.asarray(condition, jnp.float32)) > 0
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 

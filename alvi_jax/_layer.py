@@ -57,7 +57,7 @@ class EquilibriumLayer(eqx.Module):
         self.problem, self.u0 = jax.tree.map(settle, (problem, u0))
         self.solver, self.adjoint, self.throw = solver, adjoint, throw
         self.rtol, self.atol, self.max_steps = rtol, atol, max_steps
-        make_plan(**self._options(), history=0, progress=False)
+        make_plan(solver, rtol, atol, max_steps, adjoint, throw, 0, False)
 
     def _options(self) -> dict[str, Any]:
         names = ("solver", "adjoint", "rtol", "atol", "max_steps", "throw")
@@ -68,7 +68,10 @@ class EquilibriumLayer(eqx.Module):
         return solve(self.problem, stop_gradient(self.u0), x, **self._options())
 
     def solve_batch(self, xs: Any) -> Solution:
-        """The `Solution` for inputs with a leading batch axis. On a CPU it beats `vmap`."""
+        """The `Solution` for inputs with a leading batch axis. On a CPU it beats `vmap`.
+
+        One failed instance raises, unless the layer was built with `throw=False`.
+        """
         u0 = stop_gradient(self.u0)
         return solve_batch(self.problem, u0, xs, in_axes=(None, None, 0), **self._options())
 

@@ -1,5 +1,6 @@
 """`solve`, and the pieces of it that `solve_batch` shares."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -80,7 +81,14 @@ class Plan(eqx.Module):
         return raise_if_failed(solution, status_code(solution.status)) if self.throw else solution
 
 
-def make_plan(
+def make_plan(*options: Any) -> Plan:
+    """Check the options of `_new_plan`. That takes longer than a small solve, so plans made of
+    plain numbers are kept."""
+    plain = all(option is None or type(option) in (bool, int, float) for option in options)
+    return (_kept_plan if plain else _new_plan)(*options)
+
+
+def _new_plan(
     solver: AbstractSolver | None,
     rtol: Any,
     atol: Any,
@@ -109,6 +117,9 @@ def make_plan(
         raise ValueError("`max_steps` must be a Python integer with `UnrolledAdjoint`.")
     driver = Driver(solver, Tolerance.create(rtol, atol), max_steps, int(history), bool(progress))
     return Plan(driver, adjoint, bool(throw))
+
+
+_kept_plan = functools.lru_cache(maxsize=64, typed=True)(_new_plan)
 
 
 @compiled
