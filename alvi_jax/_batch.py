@@ -63,7 +63,8 @@ def _batch_axes(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[int | None
     if len(sizes) > 1:
         raise ValueError(
             f"`in_axes` gives more than one batch size: {', and '.join(sizes.values())}. Use None "
-            "for what the instances share, as in `in_axes=(None, None, 0)`."
+            "for what the instances share, as in `in_axes=(None, None, 0)`. To batch one array of "
+            "a constraint, pass it in `args` to an `Inequality` or `Equality`."
         )
     if not sizes or 0 in sizes:
         raise ValueError("`in_axes` must mark at least one array with a non-empty batch axis.")

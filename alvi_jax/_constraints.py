@@ -11,7 +11,7 @@ from jax import Array
 
 from ._checks import require_instance
 from ._sparse import as_matrix, matrix_shape, matvec
-from ._trees import Layout, as_pytree_function
+from ._trees import Layout, as_pytree_function, has_dtype
 from .sets import AbstractSet, NonNegative
 from .sets._box import Box
 
@@ -76,6 +76,15 @@ class LinearEquality(_AbstractLinear):
         return None
 
 
+def _numbers(constraint: AbstractConstraint, value: Any) -> Any:
+    if has_dtype(value, jnp.bool_):
+        raise TypeError(
+            f"`fn` of `{type(constraint).__name__}` must return numbers, not a comparison. For "
+            "a <= b or a == b, return a - b."
+        )
+    return value
+
+
 class _AbstractFunctional(AbstractConstraint):
     fn: Callable[[Any, Any], Any]
 
@@ -83,7 +92,7 @@ class _AbstractFunctional(AbstractConstraint):
         self.fn = as_pytree_function("fn", fn)
 
     def _theta(self, u: Any, args: Any) -> Any:
-        return self.fn(u, args)
+        return _numbers(self, self.fn(u, args))
 
 
 class Inequality(_AbstractFunctional):
@@ -120,7 +129,7 @@ class InCone(AbstractConstraint):
         self.cone = cone
 
     def _theta(self, u: Any, args: Any) -> Any:
-        return jax.tree.map(jnp.negative, self.fn(u, args))
+        return jax.tree.map(jnp.negative, _numbers(self, self.fn(u, args)))
 
     @property
     def _cone(self) -> AbstractSet:

@@ -21,7 +21,7 @@ from ._blocks import Block, Conjugate, L1OnBox, Terms, dual_cone
 from ._numerics import all_finite, worst
 from ._problem import VI
 from ._structure import has_constant_jacobian, inspect
-from ._trees import Closed, Layout
+from ._trees import Closed, Layout, has_dtype
 from .regularizers import L1
 from .sets import NonNegative
 from .sets._base import AbstractTerm
@@ -184,14 +184,27 @@ class _Constraints(eqx.Module):
         return jnp.concatenate(parts)
 
 
+def _call(name: str, fn: Callable[[Any, Any], Any], layout: Layout, x: Array, args: Any) -> Any:
+    """Call a user's function, and say which one it was if that fails."""
+    try:
+        value = fn(layout.unflatten(x), args)
+    except Exception as error:
+        given = "None" if args is None else Layout.of(args, layout.dtype)
+        error.add_note(f"`{name}` was called with two arguments: u of {layout}, and args {given}.")
+        raise
+    if has_dtype(value, jnp.complexfloating):
+        raise TypeError(f"`{name}` must return real numbers, but its result is complex.")
+    return value
+
+
 def _close_constraint(
-    constraint: Any, layout: Layout, args: Any
+    index: int, constraint: Any, layout: Layout, args: Any
 ) -> tuple[Callable[[Array], Array], Layout]:
     """The flat Θ of one constraint, and the layout of its value."""
     layouts = []
 
     def theta(x: Array) -> Array:
-        value = constraint._theta(layout.unflatten(x), args)
+        value = _call(f"constraints[{index}]", constraint._theta, layout, x, args)
         layouts.append(Layout.of(value, layout.dtype))
         return layouts[-1].flatten(value)
 
@@ -209,15 +222,15 @@ def bind(problem: VI, u0: Any, args: Any, multipliers: Any = None) -> tuple[KKT,
     u = layout.unflatten(zeros)
 
     def flat_operator(x: Array) -> Array:
-        g = problem.operator(layout.unflatten(x), args)
+        g = _call("operator", problem.operator, layout, x, args)
         layout.require_match(g, "The result of `operator`", "`u0`")
         return layout.flatten(g)
 
     operator = Closed(flat_operator, zeros)
     domain, primal, hidden = _split_terms(problem, u)
     functions, values, duals = [], [], []
-    for constraint in problem.constraints:
-        fn, value_layout = _close_constraint(constraint, layout, args)
+    for index, constraint in enumerate(problem.constraints):
+        fn, value_layout = _close_constraint(index, constraint, layout, args)
         value, cone = value_layout.unflatten(value_layout.zeros()), constraint._cone
         functions.append(fn)
         values.append(value)

@@ -36,7 +36,8 @@ class Status(eqx.Enumeration):
     )
     nonfinite = (
         "The solve met a nonfinite value (NaN or infinity). Check `u0` and `args`, and choose a "
-        "domain on which the operator and constraints are finite."
+        "domain on which the operator, the constraints and their gradients are finite. A norm has "
+        "no gradient at zero: use `Ball` or `InCone` for one."
     )
 
 
@@ -132,7 +133,8 @@ def raise_if_failed(tree: Any, code: Array) -> Any:
     worst = jnp.max(code) if code.ndim else code
     if is_concrete(worst):
         if int(worst) != CONVERGED:
-            raise eqx.EquinoxRuntimeError(_message(int(worst)))
+            lane = f"Instance {int(jnp.argmax(code))}: " if code.ndim == 1 else ""
+            raise eqx.EquinoxRuntimeError(lane + _message(int(worst)))
         return tree
     messages = [_message(index) for index in range(len(STATUS_NAMES))]
     return eqx.branched_error_if(tree, worst != CONVERGED, worst, messages)

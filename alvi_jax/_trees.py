@@ -76,6 +76,12 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+def has_dtype(tree: Any, kind: Any) -> bool:
+    """Whether some leaf is a number or an array of this kind."""
+    leaves = filter(eqx.is_array_like, jax.tree.leaves(tree))
+    return any(jnp.issubdtype(jnp.result_type(leaf), kind) for leaf in leaves)
+
+
 def match_parameter(name: str, parameter: Any, u: Any, drop_axes: int = 0) -> Any:
     """Broadcast a scalar, array or pytree to every leaf of `u`, less its last `drop_axes` axes."""
 

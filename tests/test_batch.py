@@ -53,7 +53,7 @@ def test_axes_warm_starts_and_throw():
     cold = solve(jnp.zeros((5, 2)), (jnp.zeros((5, 1)),), throw=True)
     close(cold.value, [[-2.5, 2.5]] * 5)
     assert solve(cold.value, cold.multipliers, throw=True).stats.steps.max() == 0
-    with pytest.raises(RuntimeError, match="max_steps"):
+    with pytest.raises(RuntimeError, match="Instance 3.*max_steps"):
         solve(cold.value.at[3].add(1.0), cold.multipliers, throw=True, max_steps=1)
 
 
