@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -20,6 +21,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
+gc.set_threshold(100_000, 50, 100)  # tracing makes so many objects that collecting them is costly
+
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
 )
@@ -39,3 +42,4 @@ def release_compiled_programs():
     """Each program holds many memory maps, and the kernel limits how many a process may have."""
     yield
     jax.clear_caches()
+    gc.collect()

@@ -90,19 +90,23 @@ def test_accelerators_get_wide_chunks():
     assert chunk_width(160_000, 4096, "gpu") == 4096
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_solve_and_gradient_lower_without_callbacks_at_full_precision(platform):
+@pytest.mark.parametrize("conic", [True, False], ids=["conic", "qp"])
+def test_solve_and_gradient_lower_without_callbacks_at_full_precision(conic, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # schedule as on an accelerator
+
     def loss(M, A, offsets):
+        rows = alvi.LinearInequality(A, 1.0)
         cone = alvi.InCone(lambda u, _: 1 + (A @ u).reshape(2, 2), alvi.sets.PSDCone())
-        problem = alvi.VI(
-            affine, alvi.sets.Simplex(), constraints=[alvi.LinearInequality(A, 1.0), cone]
-        )
+        problem = alvi.VI(affine, constraints=[rows])
+        if conic:
+            problem = alvi.VI(affine, alvi.sets.Simplex(), constraints=[rows, cone])
         u0, in_axes = jnp.zeros(3, jnp.float32), (None, None, (None, 0))
         return jnp.sum(alvi.solve_batch(problem, u0, (M, offsets), in_axes=in_axes).value ** 2)
 
     shapes = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((3, 3), (4, 3), (64, 3))]
     program = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    text = jax.export.export(program, platforms=[platform])(*shapes).mlir_module()
+    exports = [jax.export.export(program, platforms=[name])(*shapes) for name in ("cuda", "tpu")]
+    text = "\n".join(exported.mlir_module() for exported in exports)
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert len(products) > 20
