@@ -30,12 +30,15 @@ def main():
     for name in options.names or available:
         print(f"## {name}\n", flush=True)
         command = sys.executable, "-m", f"benchmarks.{name}", *available[name]
-        result = subprocess.run(command, stdout=subprocess.PIPE, text=True)
-        print(result.stdout, flush=True)
-        if result.returncode:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+            lines = []
+            for line in process.stdout:
+                print(line, end="", flush=True)
+                lines.append(line)
+        if process.returncode:
             failed.append(name)
         else:
-            (RESULTS / f"{name}.md").write_text(result.stdout.strip() + "\n", "utf-8")
+            (RESULTS / f"{name}.md").write_text("".join(lines).strip() + "\n", "utf-8")
     if failed:
         sys.exit(f"These did not finish, so their tables are unchanged: {', '.join(failed)}")
 

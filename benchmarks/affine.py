@@ -7,7 +7,7 @@ import numpy as np
 
 import alvi_jax as alvi
 
-from .common import duration, measure, print_table
+from .common import best_time, duration, first_call, in_turns, print_table
 from .qp_layers import generate
 from .readers import max_norm
 
@@ -32,7 +32,9 @@ def compare(batch, n, m):
     def residual(us, ps):
         return f"{max_norm(us @ M.T + qs + ps @ A, np.minimum(ps, b - us @ A.T)):.0e}"
 
-    (mine, first, best), (other, _, peer) = measure(ours, jnp.asarray(qs)), measure(theirs, qs)
+    on_device = jnp.asarray(qs)
+    (mine, first), other = first_call(ours, on_device), theirs(qs)
+    best, peer = in_turns([lambda: best_time(ours, on_device), lambda: best_time(theirs, qs)])
     timings = duration(best), duration(peer), f"{peer / best:.2f}", duration(first)
     return f"{batch} of n={n}, m={m}", *timings, residual(*mine), residual(*other)
 

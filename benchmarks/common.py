@@ -6,6 +6,7 @@ import sys
 import time
 
 import jax
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
@@ -25,6 +26,12 @@ def measure(fn, *args, repeats=5):
     """The result, the seconds of the first call, and the least seconds of the later ones."""
     result, first = first_call(fn, *args)
     return result, first, best_time(fn, *args, repeats=repeats)
+
+
+def in_turns(jobs, rounds=3):
+    """The least of each figure that each job returns. Taking turns spreads the machine's slow
+    spells over all the jobs."""
+    return np.min([[job() for job in jobs] for _ in range(rounds)], axis=0)
 
 
 def peak_gigabytes():

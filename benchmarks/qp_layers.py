@@ -4,6 +4,7 @@ Minimise uᵀQu/2 + qᵀu with A u <= b, where only q is batched. Each contender
 process, so no first call gains from another's.
 """
 
+import functools
 import importlib.util
 import sys
 
@@ -13,7 +14,7 @@ import numpy as np
 
 import alvi_jax as alvi
 
-from .common import duration, in_fresh_process, measure, print_table
+from .common import duration, first_call, in_fresh_process, in_turns, measure, print_table
 
 SIZES = ((256, 20, 20), (64, 100, 50))
 
@@ -80,34 +81,36 @@ def run_one(name, *size):
         values, pullback = jax.vjp(layer, qs)
         return values, pullback(jnp.asarray(weights))[0]
 
-    result, first, best = measure(both_passes, jnp.asarray(qs), repeats=15)
+    given = jnp.asarray(qs)
+    lowered, tracing = first_call(both_passes.lower, given)
+    program, compiling = first_call(lowered.compile)
+    result, running, best = measure(program, given, repeats=30)
     values, gradients = map(np.asarray, result)
     truth = np.array([exact(Q, A, b, *row) for row in zip(qs, weights, values, strict=True)])
-    print(first, best, abs(values - truth[:, 0]).max(), abs(gradients - truth[:, 1]).max())
+    errors = abs(values - truth[:, 0]).max(), abs(gradients - truth[:, 1]).max()
+    kernels = program.as_text().count(" fusion(")
+    print(best, *errors, tracing + compiling + running, tracing, compiling, kernels)
 
 
-def rows():
+def run_apart(name, size):
+    return [float(word) for word in in_fresh_process(__spec__.name, name, *size)[-7:]]
+
+
+def main():
+    names, speeds, starts = list(filter(importlib.util.find_spec, CONTENDERS)), [], []
     for size in SIZES:
-        baseline = None
-        for name in filter(importlib.util.find_spec, CONTENDERS):
-            first, best, *errors = map(float, in_fresh_process(__spec__.name, name, *size)[-4:])
-            baseline = baseline or best
-            label = "{} of n={}, m={}".format(*size)
-            timings = duration(best), f"{best / baseline:.2f}", duration(first)
-            yield label, name, *timings, *(f"{error:.0e}" for error in errors)
+        label = "{} of n={}, m={}".format(*size)
+        results = in_turns([functools.partial(run_apart, name, size) for name in names])
+        for name, (best, error, slope_error, *first, kernels) in zip(names, results, strict=True):
+            ratio, errors = f"{best / results[0, 0]:.2f}", (f"{error:.0e}", f"{slope_error:.0e}")
+            speeds.append((label, name, duration(best), ratio, *errors))
+            starts.append((label, name, *map(duration, first), int(kernels)))
+    print_table(("Batch", "Layer", "Both passes", "Over ours", "Error", "Gradient error"), speeds)
+    print_table(("Batch", "Layer", "First call", "Tracing", "Compiling", "XLA kernels"), starts)
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         run_one(sys.argv[1], *map(int, sys.argv[2:]))
     else:
-        header = (
-            "Batch",
-            "Layer",
-            "Both passes",
-            "Over ours",
-            "First call",
-            "Error",
-            "Gradient error",
-        )
-        print_table(header, rows())
+        main()

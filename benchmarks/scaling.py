@@ -1,5 +1,6 @@
 """Time and memory against size, batch size, step count and cores. Each run is a fresh process."""
 
+import functools
 import os
 import shutil
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 import alvi_jax as alvi
 
 from .alavi import residual, solved_with
-from .common import duration, in_fresh_process, measure, peak_gigabytes, print_table
+from .common import duration, in_fresh_process, in_turns, measure, peak_gigabytes, print_table
 from .test_sets import classic_residual
 
 
@@ -66,13 +67,16 @@ def step_rows():
 
 
 def core_rows():
-    cores, baseline = sorted(os.sched_getaffinity(0)), None
-    for count in range(1, min(len(cores), 2) + 1):
+    cores = sorted(os.sched_getaffinity(0))[:2]
+
+    def on_cores(count):
         pin = "taskset", "--cpu-list", ",".join(map(str, cores[:count]))
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
-        first, best, _, error = run(batch, 8192, prefix=pin, env=environment)
-        baseline = baseline or best
-        yield count, duration(best), f"{baseline / best:.2f}", duration(first), f"{error:.0e}"
+        return run(batch, 8192, prefix=pin, env=environment)
+
+    results = in_turns([functools.partial(on_cores, k + 1) for k in range(len(cores))], rounds=2)
+    for count, (first, best, _, error) in enumerate(results, 1):
+        yield count, duration(best), f"{results[0, 1] / best:.2f}", duration(first), f"{error:.0e}"
 
 
 if __name__ == "__main__":
