@@ -12,11 +12,28 @@ from .._estimates import spectral_norm
 from .._kkt import KKT, Point
 from .._numerics import divide, eps_of, finite_or, max_norm, norm
 from .._tolerance import sizes
+from ._base import AbstractSolver
 
 MAX_FAILURES = 64  # rejected trials in a row, after which a solver gives up
 NORM_COST = 20
 # While large multipliers build up, a step at a time, the residual can stay level for long.
 PATIENCE = 30_000
+
+
+class AbstractRetreatingSolver(AbstractSolver):
+    """A solver with no inner loop, which backs away from a point that is not finite.
+
+    Its state counts such trials in a row as `failures`.
+    """
+
+    def _rejected(self, state: Any) -> Array:
+        return state.failures > 0
+
+    def _gave_up(self, state: Any) -> Array:
+        return state.failures >= MAX_FAILURES
+
+    def _can_unroll(self, kkt: KKT) -> bool:
+        return True
 
 
 def hidden_term(kkt: KKT) -> Conjugate | None:

@@ -8,11 +8,11 @@ from jax import Array
 from .._checks import require_positive
 from .._control import replace, select
 from .._kkt import KKT, Point
-from ._base import AbstractSolver, AbstractState, count
+from ._base import AbstractState, count
 from ._lifted import (
-    MAX_FAILURES,
     NORM_COST,
     PATIENCE,
+    AbstractRetreatingSolver,
     bounded,
     first_step,
     require_scalar,
@@ -32,7 +32,7 @@ class State(AbstractState):
     failures: Array  # trials in a row that were not finite
 
 
-class Extragradient(AbstractSolver):
+class Extragradient(AbstractRetreatingSolver):
     """The extragradient method on the lifted problem: two evaluations of G a step.
 
     A trial step is kept if the slope that it meets is at most 0.9 over its length, and is
@@ -76,14 +76,5 @@ class Extragradient(AbstractSolver):
             state, evals=state.evals + NORM_COST, longest=_AIM * safe_step(kkt, state.point)
         )
 
-    def _rejected(self, state: State) -> Array:
-        return state.failures > 0
-
-    def _gave_up(self, state: State) -> Array:
-        return state.failures >= MAX_FAILURES
-
     def _patience(self) -> int | None:
         return PATIENCE if self.step_size is None else None
-
-    def _can_unroll(self, kkt: KKT) -> bool:
-        return True

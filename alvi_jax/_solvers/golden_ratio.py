@@ -8,11 +8,11 @@ from jax import Array
 from .._checks import require
 from .._control import replace, select
 from .._kkt import KKT, Point
-from ._base import AbstractSolver, AbstractState, count
+from ._base import AbstractState, count
 from ._lifted import (
-    MAX_FAILURES,
     NORM_COST,
     PATIENCE,
+    AbstractRetreatingSolver,
     bounded,
     first_step,
     require_scalar,
@@ -32,7 +32,7 @@ class State(AbstractState):
     failures: Array  # trials in a row that were not finite
 
 
-class GoldenRatio(AbstractSolver):
+class GoldenRatio(AbstractRetreatingSolver):
     """Malitsky's adaptive golden ratio algorithm on the lifted problem.
 
     It evaluates G once a step, and follows its local slope with no line search.
@@ -72,14 +72,5 @@ class GoldenRatio(AbstractSolver):
         longest = 0.4 * scalar(self.phi, state.step) * safe_step(kkt, state.point)  # below φ/(2L)
         return replace(state, evals=state.evals + NORM_COST, longest=longest)
 
-    def _rejected(self, state: State) -> Array:
-        return state.failures > 0
-
-    def _gave_up(self, state: State) -> Array:
-        return state.failures >= MAX_FAILURES
-
     def _patience(self) -> int:
         return PATIENCE
-
-    def _can_unroll(self, kkt: KKT) -> bool:
-        return True

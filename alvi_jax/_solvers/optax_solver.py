@@ -10,11 +10,11 @@ from jax import Array
 from .._control import replace, select
 from .._kkt import KKT, Point
 from .._numerics import divide, finite_or, norm
-from ._base import AbstractSolver, AbstractState, count
+from ._base import AbstractState, count
 from ._lifted import (
-    MAX_FAILURES,
     NORM_COST,
     PATIENCE,
+    AbstractRetreatingSolver,
     bounded,
     first_step,
     project,
@@ -43,7 +43,7 @@ def _as_vector(kkt: KKT, tree: Any) -> Array:
     return kkt.primal.layout.flatten(tree)  # joins all the leaves, in the working dtype
 
 
-class OptaxSolver(AbstractSolver):
+class OptaxSolver(AbstractRetreatingSolver):
     """An Optax optimizer, such as `optax.optimistic_adam_v2(1e-2)`: one evaluation of G a step.
 
     On a problem that is only an operator, the optimizer gets G as its gradient. Otherwise it gets
@@ -121,14 +121,5 @@ class OptaxSolver(AbstractSolver):
     def _steady(self, kkt: KKT, state: State) -> State:
         return replace(state, evals=state.evals + NORM_COST, longest=safe_step(kkt, state.point))
 
-    def _rejected(self, state: State) -> Array:
-        return state.failures > 0
-
-    def _gave_up(self, state: State) -> Array:
-        return state.failures >= MAX_FAILURES
-
     def _patience(self) -> int | None:
         return PATIENCE if self.optimizer is None else None  # a schedule may be slow on purpose
-
-    def _can_unroll(self, kkt: KKT) -> bool:
-        return True

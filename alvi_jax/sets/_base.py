@@ -104,17 +104,15 @@ class AbstractTerm(eqx.Module):
 class AbstractSet(AbstractTerm):
     """The type of every set. To use a set of your own, see `Projection`."""
 
+    _self_dual: ClassVar[bool] = False
+
     def project(self, u: Any, smoothing: Any = 0.0) -> Any:
         """The nearest point of the set; with `smoothing > 0`, a smooth map into the set."""
         return self._apply(u, 1.0, smoothing)
 
     @property
     def _is_cone(self) -> bool:
-        return False
-
-    @property
-    def _self_dual(self) -> bool:
-        return False
+        return self._self_dual
 
     def _bounds(self, u: Any) -> tuple[Any, Any]:
         """The lower and upper bounds of a separable set, shaped like `u`."""

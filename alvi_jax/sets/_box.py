@@ -1,6 +1,6 @@
 """Sets that bound each entry on its own."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -78,19 +78,13 @@ def _crossed(lower: Any, upper: Any) -> bool:
 class NonNegative(_AbstractBox):
     """The cone u >= 0."""
 
+    _self_dual: ClassVar[bool] = True
+
     def _bounds(self, u: Any) -> tuple[Any, Any]:
         return fill_like(u, 0), fill_like(u, jnp.inf)
 
     def _prox(self, z: Any, step: Any, mu: Any) -> Any:
         return map_leaves(positive_part, z, mu)
-
-    @property
-    def _is_cone(self) -> bool:
-        return True
-
-    @property
-    def _self_dual(self) -> bool:
-        return True
 
 
 class Everything(_AbstractBox):

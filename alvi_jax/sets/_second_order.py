@@ -13,13 +13,7 @@ from ._smoothing import positive_part
 class AbstractSymmetricCone(AbstractSet):
     """A self-dual cone whose projection takes the positive part of each spectral value."""
 
-    @property
-    def _is_cone(self) -> bool:
-        return True
-
-    @property
-    def _self_dual(self) -> bool:
-        return True
+    _self_dual: ClassVar[bool] = True
 
     @property
     def _has_spectrum(self) -> bool:
