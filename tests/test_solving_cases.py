@@ -11,7 +11,7 @@ import alvi_jax as alvi
 from alvi_jax import Status
 from alvi_jax.sets import Box, NonNegative, Simplex
 
-from .helpers import affine, close, shift
+from .helpers import affine, close, monotone_affine, shift
 
 both = pytest.mark.parametrize("solver", [None, alvi.ALAVI()], ids=["default", "alavi"])
 
@@ -82,11 +82,12 @@ def test_a_huge_variable_does_not_hide_a_small_one():
 
 
 def test_float32_reaches_a_feasible_set_far_from_the_start():
-    far = alvi.LinearEquality(jnp.array([[0.3, 0.7]], jnp.float32), jnp.float32(1e6))
-    problem = alvi.VI(lambda u, _: jnp.array([1.1, 1.3], u.dtype) * u, constraints=[far])
-    solution = alvi.solve(problem, jnp.zeros(2, jnp.float32), solver=alvi.ALAVI())
-    direction = np.array([0.3 / 1.1, 0.7 / 1.3])
-    np.testing.assert_allclose(solution.value, 1e6 * direction / (direction @ [0.3, 0.7]), 1e-4)
+    M, A = np.asarray(monotone_affine(0, 8)[0]), np.random.default_rng(0).normal(size=(3, 8))
+    problem = alvi.VI(affine, constraints=[alvi.LinearEquality(A, 1e4)])
+    u0 = jnp.zeros(8, jnp.float32)
+    solution = alvi.solve(problem, u0, (np.float32(1e6 * M), u0), solver=alvi.ALAVI())
+    response = np.linalg.solve(M, A.T)
+    close(solution.value / 1e4, response @ np.linalg.solve(A @ response, np.ones(3)), 1e-4)
 
 
 def test_rows_in_very_different_units():
