@@ -1,5 +1,6 @@
 """How much each player could gain by deviating alone."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from .. import _solution as codes
 from .._constraints import AbstractConstraint, Equality, InCone
-from .._control import compiled
+from .._control import compiled, select
 from .._kkt import working_dtype
 from .._problem import VI
 from .._selection._select import make_plan
@@ -64,20 +65,30 @@ def _minimize(
 
 
 def _listed(game: VI, players: Listed, u: Any, args: Any) -> tuple[Array, Any, Array]:
-    """The responses are independent, so one problem holds them all and is compiled once."""
+    """Each player has a search of its own, so that no other's units can drown it. The searches
+    run over whole profiles, of which they use one strategy, and so are compiled once."""
 
-    def costs(v: Any) -> list[Array]:
-        return [players.cost(i, deviate(u, i, own), args) for i, own in enumerate(v)]
+    def respond(player: Array) -> tuple[Array, Any, Array]:
+        def keep_own(v: Any, others: Any) -> Any:
+            return tuple(select(player == i, own, others[i]) for i, own in enumerate(v))
 
-    constraints = [
-        _restricted(constraint, u, args, lambda v, i=i: deviate(u, i, v[i]))
-        for constraint in game.constraints
-        for i in range(len(u))
-    ]
-    responses, converged = _minimize(
-        lambda v: jnp.sum(jnp.stack(costs(v))), game.domain, constraints, u
-    )
-    return jnp.stack(costs(responses)), responses, converged
+        def profile(v: Any) -> Any:
+            return keep_own(v, u)
+
+        def cost(v: Any) -> Array:
+            moved = enumerate(profile(v))
+            return jnp.stack([players.cost(i, deviate(u, i, own), args) for i, own in moved])[
+                player
+            ]
+
+        constraints = [_restricted(shared, u, args, profile) for shared in game.constraints]
+        start = keep_own(u, jax.tree.map(jnp.zeros_like, u))
+        response, converged = _minimize(cost, game.domain, constraints, start)
+        return cost(response), response, converged
+
+    costs, found, converged = jax.lax.map(respond, jnp.arange(len(u), dtype=jnp.int32))
+    responses = tuple(jax.tree.map(operator.itemgetter(i), own) for i, own in enumerate(found))
+    return costs, responses, jnp.all(converged)
 
 
 def _stacked(game: VI, players: Stacked, u: Any, args: Any) -> tuple[Array, Any, Array]:

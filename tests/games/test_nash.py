@@ -138,6 +138,15 @@ def test_deviations_in_harkers_game(profile, responses, gains):
     assert_allclose(result.gains, gains, atol=1e-7)
 
 
+def test_one_players_units_do_not_hide_anothers_gain():
+    game = games.nash(
+        [lambda u, _: 1e-4 * (u[0] / 1e4 - 1) ** 2, lambda u, _: (1e4 * u[1] - 1) ** 2]
+    )
+    result = games.deviation_gains(game, (np.float32(0), np.float32(0)))
+    assert result.converged
+    assert_allclose(result.gains, [1e-4, 1], rtol=1e-4)
+
+
 @pytest.mark.parametrize("profile", [[0.5, 1.0, 0.0, 0.25], [3.0, 2.0, 0.0, 0.0]])
 def test_deviations_of_stacked_players(profile):
     u, unit, upper = (
