@@ -13,7 +13,7 @@ from jax import Array
 from .. import _solution as codes
 from .._checks import require_instance
 from .._control import replace, select
-from .._numerics import by_precision, eps_of, finite_or, max_norm, probe
+from .._numerics import by_precision, divide, eps_of, finite_or, max_norm, probe
 from .._solution import Stats
 from .._solvers._base import AbstractSolver, count
 from .._solvers.hybrid import Hybrid
@@ -171,6 +171,14 @@ def _gain(bilevel: Bilevel, old: Array, new: Array) -> tuple[Array, Array]:
     return gain, 10 * eps_of(old) * finite_or(jnp.abs(before))
 
 
+def _lag(scales: Scales, x: Array, y: Array, stiffness: Array, blur: Array) -> Array:
+    """How far, relatively, the step from x to y would have gone if no entry had met a stiffness
+    beyond its own part of H. Where H is weak, a short step does not mean that the end is near."""
+    length = jnp.max(sizes(y))
+    move = jnp.maximum(jnp.abs(y - x) / length - 3 * (blur + eps_of(x) * sizes(y) / length), 0.0)
+    return finite_or(jnp.max(move * divide(stiffness, scales.outer_entries)))
+
+
 def _judge(
     bilevel: Bilevel,
     settings: Settings,
@@ -185,6 +193,8 @@ def _judge(
     x, y = old.w[: bilevel.n], new.w[: bilevel.n]
     damping = pull.stiffness / scales.outer
     step = relative_distance(x, y) * jnp.maximum(damping, 1.0)
+    lag = _lag(scales, x, y, pull.stiffness, new.error + old.error)
+    lagging, step = lag > step, jnp.maximum(step, lag)
     error = jnp.where(first, jnp.inf, jnp.maximum(new.error, step))
     acceptable = settings.outer_tolerance(jnp.max(sizes(y)))
 
@@ -200,7 +210,8 @@ def _judge(
     settled = (step <= jnp.minimum(outer_target(x), acceptable)) | (step <= 3 * new.error)
 
     slow = (step > 0.02 * state.step) & (damping <= 1.01 * state.damping)
-    lowered = jnp.maximum(state.damping / 30, by_precision(x, 1e-9, 1e-4))
+    least = jnp.where(lagging, eps_of(x) ** 2, by_precision(x, 1e-9, 1e-4))
+    lowered = jnp.clip(least, state.damping / 30, state.damping)
     moved = replace(
         state,
         limit=new,

@@ -21,6 +21,7 @@ class Scales(eqx.Module):
     length: Array
     inner: Array
     outer: Array
+    outer_entries: Array  # `outer` for each entry on its own
 
 
 def positive_or(x: Array, default: Array | float) -> Array:
@@ -38,17 +39,18 @@ def nearby(bilevel: Bilevel, x: Array) -> Array:
 def measure_scales(bilevel: Bilevel, x: Array) -> Scales:
     points, length = nearby(bilevel, x), jnp.max(sizes(x))
 
-    def size(fn: Callable[[Array], Array]) -> Array:
+    def size(fn: Callable[[Array], Array]) -> tuple[Array, Array]:
         values = jax.lax.map(fn, points)
-        change = max_norm(finite_or(values[0] - values[1])) / (2 * _REACH)
-        return (max_norm(finite_or(values)) + change) / length
+        change = jnp.abs(finite_or(values[0] - values[1])) / (2 * _REACH)
+        top = jnp.max(jnp.abs(finite_or(values)), axis=0)
+        return (jnp.max(top) + jnp.max(change)) / length, (top + change) / length
 
-    inner = size(bilevel.inner.operator)
+    inner, (outer, outer_entries) = size(bilevel.inner.operator)[0], size(bilevel.outer)
     if bilevel.regularizer is not None:
         step = eps_of(x) ** 0.25 / positive_or(inner, 1.0)
         shift = points[0] - bilevel.regularizer.prox(points[0], step)
         inner += max_norm(finite_or(shift)) / (step * length)
-    return Scales(length, inner, positive_or(size(bilevel.outer), 1.0))
+    return Scales(length, inner, positive_or(outer, 1.0), outer_entries)
 
 
 def least_curvature(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

@@ -64,6 +64,11 @@ CASES = {
     "linear, mostly across the solutions": ({**LINE, "c": [1e6, 1], "box": (-5, 5)}, [1, -5]),
     "indifferent objective": ({**LINE, "start": [3, 4]}, [1, 4]),
     "flat along the solutions": ({**LINE, "Q": np.diag([1, 1e-6]), "c": [0, -2e-6]}, [1, 2]),
+    "all but flat along them": ({**LINE, "Q": np.diag([1, 1e-13]), "c": [0, -2e-13]}, [1, 2]),
+    "variables in different units": (
+        {"M": np.outer([1, 1e-7], [1, 1e-7]), "q": [-1, -1e-7], "Q": np.diag([1, 1e-14])},
+        [0.5, 0.5e7],
+    ),
     "concave across the solutions": ({**LINE, "Q": np.diag([-1, 1e-3]), "c": [0, -2e-3]}, [1, 2]),
     "started at a maximum": ({**LINE, "Q": -EYE, "box": (-2, [2, 0]), "start": [1, 0]}, [1, -2]),
     "heading for a saddle": (
