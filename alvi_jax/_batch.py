@@ -95,15 +95,14 @@ def _solve_share(
         outcomes = run_with_refill(driver, frozen_build, frozen, width, report)
     else:
 
-        def run(indexed: tuple[Array, list[Array]]) -> Any:
-            outcome = plan.run(*(build if plan.unrolled else frozen_build)(indexed[1]))
-            report(indexed[0], True)
+        def run(index: Array, instance: list[Array]) -> Any:
+            outcome = plan.run(*(build if plan.unrolled else frozen_build)(instance))
+            report(index, index < size)
             return outcome
 
-        index = jnp.arange(size, dtype=jnp.int32)
-        outcomes = map_chunks(run, (index, batched if plan.unrolled else frozen), width)
+        outcomes = map_chunks(run, batched if plan.unrolled else frozen, width)
     return map_chunks(
-        lambda one: plan.present(build(one[0])[0], one[1]), (batched, outcomes), width
+        lambda _, one: plan.present(build(one[0])[0], one[1]), (batched, outcomes), width
     )
 
 

@@ -29,25 +29,28 @@ def chunk_width(instance_bytes: int, batch: int, platform: str) -> int:
     return min(width, batch) if width >= _NARROWEST else 1
 
 
-def map_chunks(fn: Callable[[Any], Any], batched: Any, width: int) -> Any:
-    """`vmap` over at most `width` lanes at a time."""
+def map_chunks(fn: Callable[[Array, Any], Any], batched: Any, width: int) -> Any:
+    """`vmap` of `fn(position, lane)` over at most `width` lanes at a time.
+
+    A short last chunk would be compiled on its own, so it is filled with copies of the last lane.
+    Their positions lie beyond the batch.
+    """
     batch = jax.tree.leaves(batched)[0].shape[0]
-    if width == 1:
-        return jax.lax.map(fn, batched)
-    if width >= batch:
-        return jax.vmap(fn)(batched)
-    # A remainder would be compiled on its own, so prefer a width that leaves none.
+    if width == 1 or width >= batch:
+        lanes = jnp.arange(batch, dtype=jnp.int32), batched
+        return jax.lax.map(lambda lane: fn(*lane), lanes) if width == 1 else jax.vmap(fn)(*lanes)
     width = next((w for w in range(width, width // 2, -1) if batch % w == 0), width)
-    whole = batch - batch % width
+    chunks = -(-batch // width)
+    size = chunks * width
+
     # `lax.map(batch_size=...)` cannot reshape the empty arrays of a problem with no constraints.
-    chunks = jax.tree.map(lambda x: x[:whole].reshape(whole // width, width, *x.shape[1:]), batched)
-    result = jax.tree.map(
-        lambda x: x.reshape(whole, *x.shape[2:]), jax.lax.map(jax.vmap(fn), chunks)
-    )
-    if whole == batch:
-        return result
-    rest = jax.vmap(fn)(jax.tree.map(lambda x: x[whole:], batched))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), result, rest)
+    def cut(x: Array) -> Array:
+        filled = jnp.concatenate([x, jnp.repeat(x[-1:], size - batch, 0)]) if size > batch else x
+        return filled.reshape(chunks, width, *x.shape[1:])
+
+    lanes = jnp.arange(size, dtype=jnp.int32).reshape(chunks, width), jax.tree.map(cut, batched)
+    result = jax.lax.map(lambda chunk: jax.vmap(fn)(*chunk), lanes)
+    return jax.tree.map(lambda x: x.reshape(size, *x.shape[2:])[:batch], result)
 
 
 class _Packing:
@@ -110,7 +113,7 @@ def run_with_refill(
             report(chosen, (lanes < size) & ~new[0])
             return jax.tree.map(lambda all_, part: all_.at[lanes].set(part, mode="drop"), runs, new)
 
-        runs = map_chunks(start, index, width)
+        runs = map_chunks(lambda _, instance: start(instance), index, width)
         report(index, ~runs[0] & (index < batch))
         packed = jax.lax.while_loop(lambda runs: jnp.any(runs[0]), turn, runs)[1]
         return jax.vmap(lambda one: driver.finish(packing.unpack(one)))(packed)

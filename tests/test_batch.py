@@ -60,7 +60,7 @@ def test_axes_warm_starts_and_throw():
 @pytest.mark.parametrize("adjoint", [None, alvi.UnrolledAdjoint()], ids=["implicit", "unrolled"])
 def test_gradients_of_shared_closed_over_and_batched_arrays(adjoint):
     M = monotone_affine(0, 3)[0]
-    offsets = jax.random.normal(jax.random.key(0), (12, 3))
+    offsets = jax.random.normal(jax.random.key(0), (11, 3))  # so the last chunk is padded
 
     def loss(M, offsets):
         problem = alvi.VI(lambda u, c: M @ u + c)

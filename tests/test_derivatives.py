@@ -233,7 +233,7 @@ def test_unrolled_from_a_boundary_and_from_the_solution():
 
 @pytest.mark.parametrize(("dtype", "atol"), [(jnp.float64, 1e-6), (jnp.float32, 1e-3)])
 def test_batched_qp_layer_matches_the_active_set_gradient(dtype, atol):
-    Q, A, b, qs, weights = qp_layers.generate(64, 20, 20)
+    Q, A, b, qs, weights = qp_layers.generate(67, 20, 20)
     layer = qp_layers.ours(*(jnp.array(x, dtype) for x in (Q, A, b)))
 
     @jax.jit
