@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
+_OLD_XLA = jax.__version_info__[:2] == (0, 10)
 # XLA's older CPU emitters compile a solve in half the time. Only jaxlib 0.10 still has them.
-QUICK_COMPILE: Any = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
-)
+QUICK_COMPILE: Any = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else None
 with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
     _UNTRACED = get_opaque_trace_state()
 
@@ -30,8 +30,7 @@ def replace(state: T, /, **changes: Any) -> T:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     if len(jax.tree.leaves(if_true)) > 2:
-        # XLA would recompute the condition in the kernel of every leaf, but never repeats a square
-        # root.
+        # XLA would recompute the condition in every leaf's kernel. It never repeats a square root.
         condition = jnp.sqrt(jnp.asarray(condition, jnp.float32)) > 0
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
@@ -66,6 +65,17 @@ def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
         return fn(*args)
     # The batching rule traces its function again, which a `jit` of its own makes free.
     return sequential_vmap(jax.jit(functools.partial(fn)))(*args)
+
+
+def as_one_kernel(fn: Callable[[], T]) -> T:
+    """`fn()`, marked as XLA marks its own tiny loops, so that a CPU runs it as one kernel.
+
+    On jaxlib 0.10, launching the kernels of a small loop costs more than their arithmetic. `fn`
+    must hold no sort, scatter, LAPACK call or callback, and so none of the user's code.
+    """
+    if not _OLD_XLA or jax.default_backend() != "cpu":
+        return fn()
+    return set_xla_metadata(jax.jit(fn)(), xla_cpu_small_call="true", inlineable="false")
 
 
 def placeholder(fn: Callable[[], T]) -> T:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import as_one_kernel
 from .._kkt import KKT, Point
 from .._numerics import by_precision, divide, eps_of
 from ..sets._box import Everything
@@ -83,10 +84,12 @@ class Pivoting(eqx.Module):
         limit = jnp.minimum(max_changes, 4 * slack.size + 10)
         active, waiting = jnp.zeros(slack.shape, bool), self.equality | (start != 0)
         first = _Tableau(self.slopes, slack, active, waiting, *jnp.zeros(2, jnp.int32))
-        end = jax.lax.while_loop(
-            lambda tableau: (tableau.row >= 0) & (tableau.changes < limit),
-            lambda tableau: self._exchange(tableau, start, noise),
-            first._replace(row=jnp.where(self.usable, self._next_row(first, start, noise), -1)),
+        end = as_one_kernel(
+            lambda: jax.lax.while_loop(
+                lambda tableau: (tableau.row >= 0) & (tableau.changes < limit),
+                lambda tableau: self._exchange(tableau, start, noise),
+                first._replace(row=jnp.where(self.usable, self._next_row(first, start, noise), -1)),
+            )
         )
         rise = jnp.where(end.active, end.values, -start)
         x = point.x - move - self.inverse @ (rise @ self.rows)
