@@ -75,7 +75,8 @@ def as_one_kernel(fn: Callable[[], T]) -> T:
     """
     if not _OLD_XLA or jax.default_backend() != "cpu":
         return fn()
-    return set_xla_metadata(jax.jit(fn)(), xla_cpu_small_call="true", inlineable="false")
+    marked: Any = set_xla_metadata(jax.jit(fn)(), xla_cpu_small_call="true", inlineable="false")
+    return marked
 
 
 def placeholder(fn: Callable[[], T]) -> T:
