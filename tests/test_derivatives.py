@@ -138,6 +138,12 @@ def test_units_of_the_operator_and_the_constraints_do_not_matter(operator, domai
         close(gradient(jnp.array([1, 1, 2], jnp.float32), *units), expected, 1e-4)
 
 
+def test_a_saturated_operator_on_a_ball():
+    problem = alvi.VI(lambda u, t: 1e-25 * u - t, sets.Ball())
+    first = jax.grad(lambda t: value(problem, jnp.zeros_like(t), t, atol=1e-6)[0])
+    close(jax.jit(first)(jnp.array([0, 2], jnp.float32)), [0.5, 0], 1e-4)
+
+
 def test_infinite_slope_at_an_active_bound():
     problem = alvi.VI(lambda u, t: jnp.sqrt(u) + jnp.sum(u) - t, sets.NonNegative())
     both = jacobians(lambda t: value(problem, jnp.ones(2), t), jnp.array([2.0, -1.0]))

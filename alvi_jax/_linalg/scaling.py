@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._kkt import KKT, Point
-from .._numerics import divide, finite_or, probe, rms, typical
+from .._numerics import divide, eps_of, finite_or, probe, rms, typical
 from .._tolerance import sizes
 from .jacobian import DenseJacobian, Linear
 
@@ -44,7 +44,9 @@ def _without_units(kkt: KKT, norms: Norms, ones: Array) -> Scaling:
     has unit size they are content with an H of any smaller one."""
     on_x = jnp.where(jnp.arange(ones.size) < kkt.n, ones, 0.0)
     slopes, rows = kkt.split(kkt.pool(finite_or(norms(Scaling(ones, on_x))[0])))
-    x = divide(1.0, jnp.sqrt(typical(slopes)), 1.0)
+    # The slope of a saturated G is as good as none, and its inverse would overflow.
+    slope = typical(jnp.where(slopes > float(jnp.finfo(ones.dtype).tiny) ** 0.5, slopes, 0.0))
+    x = divide(1.0, jnp.sqrt(slope), 1.0)
     scale = jnp.concatenate([jnp.full_like(slopes, x), divide(1.0, rows, 1.0) / x])
     return Scaling(scale, scale)
 
@@ -143,6 +145,8 @@ def balance_at_solution(kkt: KKT, scaling: Scaling, point: Point, product: Linea
     """
     x_row, x_column = kkt.split(scaling.row)[0], kkt.split(scaling.column)[0]
     slope = _slope(kkt, scaling, point, product)
-    load = jnp.where(slope > 0, 0.03 * (point.force - point.g), point.g)
+    # The term in G keeps a step on a vanishing slope from burying x in the prox's argument.
+    load = 0.03 * jnp.abs(point.force - point.g) + eps_of(slope) ** 0.5 * jnp.abs(point.g)
+    load = jnp.where(slope > 0, load, point.g)
     pressure = finite_or(rms(x_row * load) / rms(sizes(point.x) / x_column))
     return _traded(scaling, point, jnp.maximum(pressure, (slope > 0).astype(slope.dtype)))

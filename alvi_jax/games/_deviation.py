@@ -76,10 +76,8 @@ def _listed(game: VI, players: Listed, u: Any, args: Any) -> tuple[Array, Any, A
             return keep_own(v, u)
 
         def cost(v: Any) -> Array:
-            moved = enumerate(profile(v))
-            return jnp.stack([players.cost(i, deviate(u, i, own), args) for i, own in moved])[
-                player
-            ]
+            each = [players.cost(i, deviate(u, i, own), args) for i, own in enumerate(profile(v))]
+            return jnp.stack(each)[player]
 
         constraints = [_restricted(shared, u, args, profile) for shared in game.constraints]
         start = keep_own(u, jax.tree.map(jnp.zeros_like, u))
