@@ -34,6 +34,11 @@ def choose_mesh(arrays: list[Any], batch: int, devices: Sequence[Any] | None) ->
     return Mesh(np.array(devices), ("batch",))
 
 
+def pad_lanes(x: Array, padding: int) -> Array:
+    """Append copies of the last lane. Unlike zeros, they are a problem that can be solved."""
+    return jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]) if padding else x
+
+
 def spread(fn: Callable[[list[Array], Any], Any], batched: list[Array], mesh: Any) -> Any:
     """Call `fn(share, count)` on each device, where the first `count` of its share are real."""
     batch = batched[0].shape[0]
@@ -41,8 +46,7 @@ def spread(fn: Callable[[list[Array], Any], Any], batched: list[Array], mesh: An
         return fn(batched, batch)
     axes, share = mesh.axis_names, -(-batch // mesh.size)
     padding = share * mesh.size - batch
-    if padding:
-        batched = [jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]) for x in batched]
+    batched = [pad_lanes(x, padding) for x in batched]
     # The check of varying axes rejects loop states that start as constants.
     result = jax.shard_map(
         lambda local: fn(local, batch - share * jax.lax.axis_index(axes)),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._control import replace
+from ._devices import pad_lanes
 from ._driver import ROUND_STEPS, Driver, Outcome, Run
 from ._kkt import KKT
 from ._solution import CONVERGED
@@ -45,8 +46,7 @@ def map_chunks(fn: Callable[[Array, Any], Any], batched: Any, width: int) -> Any
 
     # `lax.map(batch_size=...)` cannot reshape the empty arrays of a problem with no constraints.
     def cut(x: Array) -> Array:
-        filled = jnp.concatenate([x, jnp.repeat(x[-1:], size - batch, 0)]) if size > batch else x
-        return filled.reshape(chunks, width, *x.shape[1:])
+        return pad_lanes(x, size - batch).reshape(chunks, width, *x.shape[1:])
 
     lanes = jnp.arange(size, dtype=jnp.int32).reshape(chunks, width), jax.tree.map(cut, batched)
     result = jax.lax.map(lambda chunk: jax.vmap(fn)(*chunk), lanes)

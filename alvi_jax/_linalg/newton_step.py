@@ -70,28 +70,10 @@ class StepSolver:
         skip_krylov: Array,
     ) -> Direction:
         """`forcing` is the accuracy asked of GMRES; `skip_krylov` says it has failed before."""
-        if not self.dense:
-            return self._matrix_free(system, point, delta, rhs, forcing, skip_krylov)
-        products = jnp.asarray(self.jacobians.dense_cost, jnp.int32)
-        return Direction(*self._factorized(system, point, delta, rhs), products, skip_krylov)
+        if self.dense:
+            products = jnp.asarray(self.jacobians.dense_cost, jnp.int32)
+            return Direction(*self._factorized(system, point, delta, rhs), products, skip_krylov)
 
-    def _factorized(
-        self, system: System, point: Point, delta: Array, rhs: RightHandSide
-    ) -> tuple[Array, Array]:
-        matrix = self.jacobians.dense(point).finite()
-        b = rhs(matrix)
-        y = system.solve(matrix, delta, b)
-        return y, divide(norm(b - system.matvec(matrix, delta, y)), norm(b))
-
-    def _matrix_free(
-        self,
-        system: System,
-        point: Point,
-        delta: Array,
-        rhs: RightHandSide,
-        forcing: Array,
-        skip_krylov: Array,
-    ) -> Direction:
         kkt, exact = self.kkt, self.jacobians.product(point)
 
         def product(v: Array) -> Array:
@@ -119,3 +101,11 @@ class StepSolver:
             )
             cost = jnp.where(failed, cost + kkt.n, cost)
         return Direction(y, error, cost + products, failed)
+
+    def _factorized(
+        self, system: System, point: Point, delta: Array, rhs: RightHandSide
+    ) -> tuple[Array, Array]:
+        matrix = self.jacobians.dense(point).finite()
+        b = rhs(matrix)
+        y = system.solve(matrix, delta, b)
+        return y, divide(norm(b - system.matvec(matrix, delta, y)), norm(b))
