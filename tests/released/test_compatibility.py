@@ -1,4 +1,4 @@
-"""Programs and files made with the last release keep working."""
+"""Programs and files made with any release keep working."""
 
 import json
 
@@ -9,7 +9,21 @@ import pytest
 from ..helpers import close
 from . import surface
 
-RELEASED = json.loads((surface.FOLDER / "surface.json").read_text("utf-8"))
+RELEASES = {
+    path.parent.name: json.loads(path.read_text("utf-8"))
+    for path in sorted(surface.FOLDER.glob("*/surface.json"))
+}
+
+
+def recorded(kind):
+    return [(release, name) for release, found in RELEASES.items() for name in found.get(kind, ())]
+
+
+def loaded_whole(release, name, like):
+    with (surface.FOLDER / release / f"{name}.eqx").open("rb") as file:
+        loaded = eqx.tree_deserialise_leaves(file, like)
+        assert file.read() == b""
+    return loaded
 
 
 def accepts_old_calls(old, new):
@@ -33,23 +47,41 @@ def test_the_check_sees_a_break(new):
     assert accepts_old_calls(old, "a b= c= *d=".split()) and not accepts_old_calls(old, new.split())
 
 
-def test_names_and_arguments_remain():
-    present = surface.names()
-    assert RELEASED["names"].keys() - present.keys() == set()
-    released = RELEASED["names"].items()
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_arguments_remain(release):
+    present, released = surface.names(), RELEASES[release]["names"]
+    assert released.keys() - present.keys() == set()
     assert [
-        name for name, old in released if not accepts_old_calls(old.split(), present[name])
+        name for name, old in released.items() if not accepts_old_calls(old.split(), present[name])
     ] == []
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags_remain(command):
-    assert set(RELEASED["flags"][command]) <= set(surface.flags(command))
+@pytest.mark.parametrize(("release", "command"), recorded("flags"))
+def test_flags_remain(release, command):
+    assert set(RELEASES[release]["flags"][command]) <= set(surface.flags(command))
 
 
-@pytest.mark.parametrize("solver", surface.SOLVERS)
-def test_a_saved_layer_loads_whole_and_gives_the_same_value(solver):
-    with (surface.FOLDER / f"layer_{solver}.eqx").open("rb") as file:
-        loaded = eqx.tree_deserialise_leaves(file, surface.layer(solver, seed=1))
-        assert file.read() == b""
-    close(loaded(jnp.array(surface.INPUT, jnp.float32)), RELEASED["values"][solver], 1e-4)
+@pytest.mark.parametrize(("release", "solver"), recorded("values"))
+def test_a_saved_layer_loads_whole_and_gives_the_same_value(release, solver):
+    loaded = loaded_whole(release, f"layer_{solver}", surface.layer(solver, seed=1))
+    close(loaded(jnp.array(surface.INPUT, jnp.float32)), RELEASES[release]["values"][solver], 1e-4)
+
+
+@pytest.mark.parametrize(("release", "solver"), recorded("steppers"))
+def test_a_saved_stepper_state_loads_whole_and_goes_on(release, solver):
+    loaded = loaded_whole(release, f"stepper_{solver}", surface.stepped(solver, 0))
+    saved, following = RELEASES[release]["steppers"][solver]
+    close(loaded.value, saved, 0)
+    assert loaded.steps == 5
+    close(surface.stepped(solver, 1, loaded).value, following, 1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(surface.FOLDER.glob("*/traffic.json")))
+def test_the_traffic_json_keeps_its_fields(path, tmp_path):
+    surface.write_traffic(tmp_path / "now.json")
+    old, new = (json.loads(p.read_text("utf-8")) for p in (path, tmp_path / "now.json"))
+    assert new["version"] == old["version"]
+    pairs = zip(*([d["user"], d["system"], *d["links"]] for d in (old, new)), strict=True)
+    for before, after in pairs:
+        assert before.pop("status", None) == after.get("status")
+        assert {key: after[key] for key in before} == pytest.approx(before, rel=1e-3, abs=1e-3)
