@@ -34,6 +34,9 @@ class Layout:
     def zeros(self) -> Array:
         return jnp.zeros(self.size, self.dtype)
 
+    def abstract(self) -> Any:
+        return self.treedef.unflatten([jax.ShapeDtypeStruct(s, self.dtype) for s in self.shapes])
+
     def flatten(self, tree: Any) -> Array:
         leaves = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(tree)]
         if len(leaves) == 1:
@@ -130,3 +133,13 @@ def as_pytree_function(name: str, fn: Any) -> Callable[..., Any]:
 def stop_gradient(tree: Any) -> Any:
     """`lax.stop_gradient` for a pytree that also holds things other than arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def split_leaves(leaves: list[Any], test: Callable[[Any], bool]) -> tuple[list[Any], list[Any]]:
+    """The leaves that pass, and all of them with None in place of those."""
+    return list(filter(test, leaves)), [None if test(leaf) else leaf for leaf in leaves]
+
+
+def join_leaves(passed: Any, others: list[Any]) -> list[Any]:
+    remaining = iter(passed)
+    return [next(remaining) if leaf is None else leaf for leaf in others]

@@ -8,19 +8,17 @@ import jax.numpy as jnp
 
 from .._jax.control import replace
 from .._jax.programs import Closed
-from .._jax.sparse import scipy_products
 from .._model.problem import VI
 from .._run.solution import Solution, is_differentiable, status_code
 
 
-def with_aux(solution: Solution, problem: VI, args: Any, throw: bool) -> Solution:
+def with_aux(solution: Solution, problem: VI, throw: bool) -> Solution:
     """It is evaluated at the differentiable value, so it gets the total derivative."""
     if not problem.has_aux:
         return solution
 
     def aux_at(u: Any) -> Any:
-        with scipy_products():
-            aux = problem.operator(u, args)[1]
+        aux = problem.operator(u, None)[1]
         if not all(map(eqx.is_array_like, jax.tree.leaves(aux))):
             raise TypeError(f"With `has_aux`, aux must be a pytree of arrays, got {aux!r}.")
         return jax.tree.map(jnp.asarray, aux)

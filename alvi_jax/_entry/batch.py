@@ -1,5 +1,6 @@
 """`solve_batch`: many instances at once."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from .._jax.control import replace
 from .._jax.programs import Closed
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run.progress import report_instances
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
@@ -107,28 +109,49 @@ def _solve_share(
         outcomes = run_batch(driver, frozen_build, frozen, width, report)
 
     def present(index: Array, one: tuple[list[Array], Any]) -> Solution:
-        problem, _, args, _ = inputs_of(one[0])
-        return with_aux(plan.present(build(one[0])[0], one[1]), problem, args, plan.throw)
+        return with_aux(plan.present(build(one[0])[0], one[1]), inputs_of(one[0])[0], plan.throw)
 
     return map_chunks(present, (batched, outcomes), width)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Slot:
+    """Stands for one instance's part of a batched array."""
+
+    index: int
+
+
 @compiled
 def _solve_batch(
-    plan: Plan, inputs: tuple[Any, ...], axes: tuple[Any, ...], width: int | None, mesh: Any
+    plan: Plan, inputs: Any, arrays: list[Array], axes: list[int], width: int | None, mesh: Any
 ) -> Solution:
-    leaves, treedef = jax.tree.flatten(inputs)
-    slots = [i for i, axis in enumerate(axes) if axis is not None]
-    batched = [jnp.moveaxis(leaves[i], axes[i], 0) for i in slots]
+    batched = [jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True)]
 
     def inputs_of(instance: list[Array]) -> tuple[Any, ...]:
-        own = dict(zip(slots, instance, strict=True))
-        return treedef.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.map(lambda x: instance[x.index] if isinstance(x, _Slot) else x, inputs)
 
     total, width = batched[0].shape[0], 1 if takes_lanes_singly(mesh) else width
     if mesh is not None and mesh.size > jax.local_device_count():
         total //= jax.process_count()  # each host shows its own progress
     return spread(functools.partial(_solve_share, plan, inputs_of, width, total), batched, mesh)
+
+
+def _traced_instance(plan: Plan, inputs: Any, axes: tuple[int | None, ...]) -> tuple[Any, ...]:
+    """The plan and one instance's inputs, both traced; the batched arrays, and their axes."""
+    leaves, treedef = jax.tree.flatten(inputs)
+    places = [i for i, axis in enumerate(axes) if axis is not None]
+    arrays, slots = [leaves[i] for i in places], {}
+    for index, (place, array) in enumerate(zip(places, arrays, strict=True)):
+        shape = tuple(size for axis, size in enumerate(array.shape) if axis != axes[place])
+        kind = jax.typeof(array)
+        leaves[place] = jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
+        slots[id(leaves[place])] = _Slot(index)
+    problem, u0, args, multipliers = treedef.unflatten(leaves)
+    problem = traced(problem, u0, args)
+    instance = jax.tree.map(
+        lambda leaf: slots.get(id(leaf), leaf), (problem, u0, None, multipliers)
+    )
+    return problem.trace_options(plan), instance, arrays, [axes[i] for i in places]
 
 
 def solve_batch(
@@ -175,4 +198,4 @@ def solve_batch(
         x for x in jax.tree.leaves(inputs) if eqx.is_array(x) and not isinstance(x, np.ndarray)
     ]
     mesh = choose_mesh(arrays, batch, devices)
-    return plan.checked(_solve_batch(plan, inputs, axes, chunk_size, mesh))
+    return plan.checked(_solve_batch(*_traced_instance(plan, inputs, axes), chunk_size, mesh))

@@ -10,8 +10,8 @@ from jax import Array
 from .._common.checks import require_count, require_positive
 from .._common.trees import stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
-from .._model.kkt import working_dtype
 from .._model.problem import VI, require_problem
+from .._model.tracing import working_dtype
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
 from .batch import solve_batch

@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 
 from .._common.trees import Layout
-from .._jax.compiling import compiled
 from .._jax.control import replace
 from .._model.constraints import AbstractConstraint
-from .._model.kkt import working_dtype
 from .._model.problem import VI
+from .._model.tracing import working_dtype
 from .._run.solution import Average
 from ..sets import AbstractSet, NonNegative, Product, Projection
 
@@ -64,6 +63,14 @@ class _OnFirst(AbstractConstraint):
     def _theta(self, u: Any, args: Any) -> Any:
         return self.constraint._theta(u[0], args)
 
+    def _traced(self, trace: Any, u: Any) -> AbstractConstraint:
+        from .._model.constraints import Equality, InCone
+
+        fn = lambda u, args: jax.tree.map(jnp.negative, self._theta(u, args))  # noqa: E731
+        return (Equality(self._theta) if self._cone is None else InCone(fn, self._cone))._traced(
+            trace, u
+        )
+
     @property
     def _cone(self) -> AbstractSet | None:
         return self.constraint._cone
@@ -80,7 +87,6 @@ def _dual(cone: AbstractSet | None) -> AbstractSet | None:
     return cone if cone is None or cone._self_dual else Projection(_DualProjection(cone))
 
 
-@compiled
 def _joint_start(problem: VI, u0: Any, args: Any) -> tuple[Any, tuple[Any, ...]]:
     layout = Layout.of(u0, working_dtype(problem, u0, args))
     u = layout.unflatten(layout.flatten(u0))

@@ -23,6 +23,7 @@ from .._jax.control import replace
 from .._linalg.pattern_check import check_given_pattern
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run.driver import Driver, Outcome
 from .._run.solution import Average, Solution, raise_if_failed, status_code, status_from_code
 from .._run.stages import run_opening
@@ -135,13 +136,11 @@ _kept_plan = functools.lru_cache(maxsize=64, typed=True)(_new_plan)
 
 
 @compiled_lazily
-def _solve(
-    quick: bool, plan: Plan, problem: VI, u0: Any, args: Any, multipliers: Any
-) -> tuple[Solution, Any]:
-    kkt, x0, p0 = bind(problem, u0, args, multipliers)
+def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> tuple[Solution, Any]:
+    kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
     quick = quick and isinstance(plan.driver.solver, Hybrid) and not plan.driver.progress
     solution = plan.present(kkt, plan.run(kkt, x0, p0, quick))
-    solution = with_aux(solution, problem, args, plan.throw)
+    solution = with_aux(solution, problem, plan.throw)
     return solution, solution.converged if quick else None
 
 
@@ -182,4 +181,5 @@ def solve(
     """
     require_problem(problem)
     plan = make_plan(solver, rtol, atol, max_steps, adjoint, throw, history, progress, keep)
-    return plan.checked(_solve(plan, problem, u0, args, multipliers))
+    problem = traced(problem, u0, args)
+    return plan.checked(_solve(problem.trace_options(plan), problem, u0, multipliers))

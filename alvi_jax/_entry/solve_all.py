@@ -20,6 +20,7 @@ from .._jax.compiling import compiled
 from .._jax.control import placeholder, replace, select
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run import solution as codes
 from .._run.driver import Outcome
 from .._run.solution import Solution
@@ -207,7 +208,7 @@ def _solve_all(
     )
     shelf = _search(*frozen, key, room, batch)
     solutions = jax.lax.map(
-        lambda outcome: with_aux(plan.present(kkt, outcome), inputs[0], inputs[2], throw=False),
+        lambda outcome: with_aux(plan.present(kkt, outcome), inputs[0], throw=False),
         shelf.outcomes,
     )
     empty = jnp.where(shelf.filled[0], codes.STALLED, shelf.failure)
@@ -263,6 +264,8 @@ def solve_all(
     plan = make_plan(solver, rtol, atol, steps, adjoint, False, 0, False)
     if plan.unrolled:
         raise ValueError("`adjoint` must be an `ImplicitAdjoint`: a search cannot be unrolled.")
-    inputs, batch = (problem, u0, args, multipliers), starts and int(starts)
+    problem = traced(problem, u0, args)
+    plan = problem.trace_options(plan)
+    inputs, batch = (problem, u0, None, multipliers), starts and int(starts)
     result = _solve_all(plan, inputs, radius, checked_key(key), int(max_solutions), batch)
     return codes.raise_if_failed(result, codes.status_code(result.status)[0]) if throw else result

@@ -12,6 +12,7 @@ from .._jax.compiling import compiled
 from .._jax.control import replace, select
 from .._model.kkt import KKT, Point, bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run.driver import first_point
 from .._solvers.alavi import ALAVI
 from .._solvers.base import AbstractSolver, count
@@ -77,12 +78,16 @@ class Stepper(eqx.Module):
             args: A typical minibatch, from which the first step is sized.
             multipliers: The first multipliers. The default is zero.
         """
-        return _init(self.problem, self.solver or Minibatch(), u0, args, multipliers)
+        return _init(*self._traced(u0, args), u0, multipliers)
 
     def step(self, state: StepperState, args: Any = None) -> StepperState:
         """The state after one step, in which the operator and the constraints get `args`."""
         require_instance("state", state, StepperState, "the result of `init` or `step`")
-        return _step(self.problem, self.solver or Minibatch(), state, args)
+        return _step(*self._traced(state.value, args), state)
+
+    def _traced(self, u: Any, args: Any) -> tuple[VI, AbstractSolver]:
+        problem = traced(self.problem, u, args)
+        return problem, problem.trace_options(self.solver or Minibatch())
 
 
 def _present(kkt: KKT, solver: Any, inner: Any, steps: Array, skipped: Array) -> StepperState:
@@ -98,16 +103,16 @@ def _present(kkt: KKT, solver: Any, inner: Any, steps: Array, skipped: Array) ->
 
 
 @compiled
-def _init(problem: VI, solver: Any, u0: Any, args: Any, multipliers: Any) -> StepperState:
-    kkt, x0, p0 = bind(problem, u0, args, multipliers)
+def _init(problem: VI, solver: Any, u0: Any, multipliers: Any) -> StepperState:
+    kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
     solver._check(kkt)
     inner = solver._init(kkt, first_point(kkt, x0, p0)[0])
     return _present(kkt, solver, inner, steps=count(0), skipped=count(0))
 
 
 @compiled
-def _step(problem: VI, solver: Any, state: StepperState, args: Any) -> StepperState:
-    kkt = bind(problem, state.value, args, state.multipliers)[0]
+def _step(problem: VI, solver: Any, state: StepperState) -> StepperState:
+    kkt = bind(problem, state.value, multipliers=state.multipliers)[0]
     point: Point = kkt.evaluate(state._inner.point.x, state._inner.point.p)
     old = replace(state._inner, point=point)
     new = solver._step(kkt, solver._resumed(kkt, old) if isinstance(solver, ALAVI) else old)

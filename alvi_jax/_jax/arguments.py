@@ -51,7 +51,7 @@ class Argument(Source):
     """An array that was passed in. Once it has been looked at, another may need a new trace."""
 
     def __init__(self, origin: Source, tracer: Any) -> None:
-        self.origin, self.looks = origin, set()
+        self.origin, self.looks, self.is_constant = origin, set(), False
         kind = getattr(tracer.dtype, "kind", "key")
         self.is_whole, self.is_matrix = kind in "biu", kind in "biuf" and tracer.ndim >= 2
 
@@ -71,6 +71,12 @@ def source_of(array: Any) -> Source:
     if not isinstance(array, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         return Source(array)
     return getattr(_active, "sources", {}).get(id(array), Source())
+
+
+def treat_as_constant(array: Any) -> None:
+    """For an array that a function closes over, which seldom changes and so is worth looking at."""
+    if isinstance(source := source_of(array), Argument):
+        source.is_constant = isinstance(array.dtype, np.dtype)
 
 
 def run_now(fn: Callable[..., Any], *arrays: Any) -> Any:

@@ -1,22 +1,23 @@
-"""A `jit` for the entry points, whose cache is bounded and never stale."""
+"""A `jit` for the entry points, whose cache is bounded.
+
+It is never stale, provided that a user's function reaches it only as a `Traced`.
+"""
 
 import collections
-import contextlib
-import copy
 import functools
+import gc
 import threading
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-import equinox as eqx
 import jax
 
-from .._common.trees import StaticFunction
+from .._common.trees import StaticFunction, join_leaves, split_leaves
 from .arguments import Variants
 from .control import full_precision
-from .fingerprint import Fingerprint, attributes, is_plain_object
+from .digest import hashable
 from .programs import largest_array
+from .tracing import HoldsUserCode, Program, Traced, is_number
 from .workarounds import QUICK_COMPILE, UNOPTIMISED, is_outermost
 
 T = TypeVar("T")
@@ -30,114 +31,17 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _is_number(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_array(leaf)
+class _Executable(Generic[T]):
+    """A jitted function of the numbers among its arguments."""
 
-
-def _is_data(value: Any) -> bool:
-    """Whether an attribute holds real numbers alone. Integers may set shapes, so they are fixed."""
-    leaves = jax.tree.leaves(value) if isinstance(value, dict | list | tuple) else [value]
-    return bool(leaves) and all(isinstance(x, float) or eqx.is_inexact_array(x) for x in leaves)
-
-
-class _Call(Generic[T]):
-    """The arguments of one call, split into numbers to trace and a key for the rest.
-
-    With `open_objects`, the numbers held by plain objects are traced too, so that new values there
-    need no new program. The function is then given copies of those objects.
-    """
-
-    def __init__(self, fn: Lazy[T], args: tuple[Any, ...], open_objects: bool) -> None:
-        self._fn, self._classes = fn, []
-        self._leaves, self._treedef = jax.tree.flatten(args, is_leaf=self._notice)
-        self._roots = [None if _is_number(leaf) else leaf for leaf in self._leaves]
-        self._held: dict[tuple[int, str], Any] = {}
-        self.fingerprint = self._fingerprint()
-        if open_objects:
-            for root in self._roots:
-                self._open(root, set())
-        if self._held:
-            self.fingerprint = self._fingerprint()
-        plain = [leaf for leaf in self._leaves if _is_number(leaf)]
-        self.numbers = plain, list(self._held.values())
-
-    def _notice(self, node: Any) -> bool:
-        """Stops at functions, and notes the user's modules, whose methods may read globals."""
-        if is_plain_object(node) and isinstance(node, eqx.Module):
-            static = [v for v in attributes(node).values() if callable(v) or is_plain_object(v)]
-            self._classes += [type(node), *(v for v in static if not isinstance(v, eqx.Module))]
-        elif isinstance(node, jax.tree_util.Partial):
-            self._classes.append(node.func)
-        return isinstance(node, StaticFunction)
-
-    def _fingerprint(self) -> Fingerprint:
-        return Fingerprint((*self._roots, *self._classes), self._held)
-
-    @property
-    def opened(self) -> bool:
-        return bool(self._held)
-
-    def key(self, fingerprint: Fingerprint | None = None) -> Any:
-        slots = tuple(map(_is_number, self._leaves)), tuple(name for _, name in self._held)
-        summary = (fingerprint or self.fingerprint).key
-        return self._fn, self._treedef, slots, summary, is_outermost()
-
-    def present_key(self) -> Any:
-        return self.key(self._fingerprint())
-
-    def _parts(self, item: Any) -> Iterator[tuple[str, Any]]:
-        if isinstance(item, StaticFunction):
-            yield "fn", item.fn
-        elif isinstance(item, types.MethodType):
-            yield "__self__", item.__self__
-        elif is_plain_object(item) and not isinstance(item, eqx.Module | tuple | dict | list):
-            yield from ((k, v) for k, v in attributes(item).items() if self.fingerprint.reads(k))
-
-    def _open(self, item: Any, path: set[int]) -> None:
-        for name, value in () if id(item) in path else self._parts(item):
-            if _is_data(value):
-                self._held[id(item), name] = value
-            else:
-                self._open(value, path | {id(item)})
-
-    def _rebuilt(self, item: Any, held: dict[tuple[int, str], Any], made: dict[int, Any]) -> Any:
-        """`item`, or a copy that holds the traced numbers."""
-        parts = dict(self._parts(item)) if held else {}
-        if not parts or id(item) in made:
-            return made.get(id(item), item)
-        if isinstance(item, StaticFunction):
-            return StaticFunction(self._rebuilt(item.fn, held, made))
-        if isinstance(item, types.MethodType):
-            return types.MethodType(item.__func__, self._rebuilt(item.__self__, held, made))
-        twin = made[id(item)] = copy.copy(item)
-        for name, value in parts.items() if twin is not item else ():
-            slot = id(item), name
-            new = held[slot] if slot in held else self._rebuilt(value, held, made)
-            object.__setattr__(twin, name, new)
-        return twin
-
-    def run(self, quick: bool, plain: list[Any], held: list[Any]) -> tuple[T, Any]:
-        numbers, slots, made = iter(plain), dict(zip(self._held, held, strict=True)), {}
-        leaves = [
-            next(numbers) if _is_number(leaf) else self._rebuilt(leaf, slots, made)
-            for leaf in self._leaves
-        ]
-        with full_precision():
-            return self._fn(quick, *self._treedef.unflatten(leaves))
-
-
-class _Program:
-    """A jitted function that traces whichever call is in progress, and keeps none."""
-
-    def __init__(self) -> None:
+    def __init__(self, run: Callable[[bool, list[Any]], Any], programs: list[Program]) -> None:
+        self._rules = [(program, program.rules()) for program in programs]
         self._local = local = threading.local()
         self._variants = variants = Variants()
 
-        def solve(quick: bool, variant: object, plain: list[Any], held: list[Any]) -> Any:
-            local.traced = True
-            values, tracers = jax.tree.leaves(local.call.numbers), jax.tree.leaves((plain, held))
-            with variants.watching(variant, values, tracers):
-                return local.call.run(quick, plain, held)
+        def solve(quick: bool, variant: object, numbers: list[Any]) -> Any:
+            with variants.watching(variant, local.numbers, numbers), full_precision():
+                return run(quick, numbers)
 
         # Under a transformation, no result can be looked at.
         self._quick = is_outermost() and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
@@ -146,50 +50,60 @@ class _Program:
         self._unoptimised = jax.jit(solve, static_argnums=(0, 1), compiler_options=UNOPTIMISED)
         self._is_tiny: dict[Any, bool] = {}
 
-    def _opening(self, variant: object, call: _Call[T], shapes: Any) -> tuple[T, Any]:
+    def is_current(self) -> bool:
+        return all(program.rules() == rules for program, rules in self._rules)
+
+    def _opening(self, variant: object, numbers: list[Any]) -> tuple[T, Any]:
+        shapes = tuple(getattr(number, "shape", ()) for number in numbers)
         if shapes not in self._is_tiny:  # the two `jit`s share this trace
-            traced = self._jitted.trace(True, variant, *call.numbers)
+            traced = self._jitted.trace(True, variant, numbers)
             brief = traced.out_info[1] is not None and jax.default_backend() == "cpu"
             self._is_tiny[shapes] = brief and largest_array(traced.jaxpr) <= _TINY
         jitted = self._unoptimised if self._is_tiny[shapes] else self._jitted
-        return jitted(True, variant, *call.numbers)
+        return jitted(True, variant, numbers)
 
-    def __call__(self, call: _Call[T]) -> tuple[T, bool]:
-        """The result, and whether it had to be traced."""
-        local = self._local
-        earlier, local.call, local.traced = getattr(local, "call", None), call, False
+    def __call__(self, numbers: list[Any]) -> T:
+        earlier, self._local.numbers = getattr(self._local, "numbers", None), numbers
         try:
-            numbers = jax.tree.leaves(call.numbers)
             if self._quick:
-                shapes = tuple(getattr(number, "shape", ()) for number in numbers)
-                result, final = self._opening(self._variants.choose(numbers), call, shapes)
+                result, final = self._opening(self._variants.choose(numbers), numbers)
                 if final is None or final:
-                    return result, local.traced
+                    return result
                 self._quick = False
-            result, _ = self._jitted(False, self._variants.choose(numbers), *call.numbers)
-            return result, local.traced
+            return self._jitted(False, self._variants.choose(numbers), numbers)[0]
         finally:
-            local.call = earlier
+            self._local.numbers = earlier
 
 
-def _keep(key: Any, program: Any) -> None:
+def _call(fn: Lazy[T], args: tuple[Any, ...]) -> T:
+    programs: list[Program] = []
+
+    def notice(node: Any) -> bool:
+        assert not isinstance(node, StaticFunction), "a user's function must be traced first"
+        if isinstance(node, HoldsUserCode | Traced) and node._program is not None:
+            programs.append(node._program)
+        return False
+
+    leaves, treedef = jax.tree.flatten(args, is_leaf=notice)
+    numbers, others = split_leaves(leaves, is_number)
+
+    def run(quick: bool, numbers: list[Any]) -> tuple[T, Any]:
+        return fn(quick, *treedef.unflatten(join_leaves(numbers, others)))
+
+    if any(program.key is None for program in programs):
+        try:
+            return _Executable(run, programs)(numbers)
+        finally:
+            gc.collect()  # nothing of such a trace may outlive its call
+    key = fn, treedef, tuple(map(hashable, others)), is_outermost()
     with _lock:
-        _programs[key] = program
-        _programs.move_to_end(key)
+        executable = _programs.pop(key, None)
+        if executable is None or not executable.is_current():
+            executable = _Executable(run, programs)
+        _programs[key] = executable
         while len(_programs) > _KEPT_PROGRAMS:
             _programs.popitem(last=False)
-
-
-def _run(call: _Call[T]) -> T:
-    key = call.key()
-    program = _programs.get(key) or _Program()
-    result, traced = program(call)
-    if not call.fingerprint.traced:
-        # Tracing may itself change what the function sees, as when it counts its calls.
-        _keep(key, program)
-        if traced:
-            _keep(call.present_key(), program)
-    return result
+    return executable(numbers)
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
@@ -205,17 +119,4 @@ def compiled_lazily(fn: Lazy[T]) -> Callable[..., T]:
 
     The quick form is tried until it first falls short. It gives None if it is the whole.
     """
-
-    def entry(*args: Any) -> T:
-        call = _Call(fn, args, open_objects=True)
-        if call.opened:
-            concrete = _Call(fn, args, open_objects=False)
-            # An object's methods may need concrete numbers, as for `if` or NumPy. If the fault
-            # lies elsewhere, the second attempt meets it again.
-            if concrete.key() not in _programs:
-                with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
-                    return _run(call)
-            call = concrete
-        return _run(call)
-
-    return entry
+    return lambda *args: _call(fn, args)

@@ -105,6 +105,8 @@ class Constant:
             return item
         source = item if isinstance(item, Source) else Source(item)
         if isinstance(source, Argument):
+            if source.is_constant and source.glimpse() is not None:
+                return cls(source.value, None if source.is_whole else source.support, steady=True)
             return cls(
                 source.value if source.is_whole else None,
                 source.support if source.is_matrix else None,

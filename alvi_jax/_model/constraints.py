@@ -15,6 +15,8 @@ from .._jax.sparse import as_matrix, matrix_shape, matvec
 from ..sets import AbstractSet, NonNegative
 from ..sets._box import Box
 
+Trace = Callable[[Callable[[Any, Any], Any]], Callable[[Any, Any], Any]]
+
 
 class AbstractConstraint(eqx.Module):
     """The type of every constraint."""
@@ -27,6 +29,10 @@ class AbstractConstraint(eqx.Module):
     @abc.abstractmethod
     def _cone(self) -> AbstractSet | None:
         """The cone C, or None for C = {0}."""
+
+    def _traced(self, trace: Trace, u: Any) -> "AbstractConstraint":
+        """The constraint with `trace(fn)` in place of each function of the user's."""
+        return self
 
 
 class _AbstractLinear(AbstractConstraint):
@@ -94,6 +100,9 @@ class _AbstractFunctional(AbstractConstraint):
     def _theta(self, u: Any, args: Any) -> Any:
         return _numbers(self, self.fn(u, args))
 
+    def _traced(self, trace: Trace, u: Any) -> AbstractConstraint:
+        return eqx.tree_at(lambda c: c.fn, self, trace(self.fn))
+
 
 class Inequality(_AbstractFunctional):
     """fn(u, args) <= 0, for a convex, differentiable `fn` that returns any pytree."""
@@ -130,6 +139,11 @@ class InCone(AbstractConstraint):
 
     def _theta(self, u: Any, args: Any) -> Any:
         return jax.tree.map(jnp.negative, _numbers(self, self.fn(u, args)))
+
+    def _traced(self, trace: Trace, u: Any) -> AbstractConstraint:
+        fn = trace(self.fn)
+        value = Layout.of(jax.eval_shape(fn, u), jax.tree.leaves(u)[0].dtype).abstract()
+        return eqx.tree_at(lambda c: (c.fn, c.cone), self, (fn, self.cone._traced(value)))
 
     @property
     def _cone(self) -> AbstractSet:

@@ -14,24 +14,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._common.numerics import all_finite, huge_of, worst
 from .._common.trees import Layout, has_dtype
 from .._jax.programs import Closed
 from .._jax.reverse_only import ViaReverse
-from .._jax.sparse import scipy_products
 from .._jax.structure import has_forward_mode, has_reverse_mode, is_affine, work
 from .._jax.unstopping import without_stops
 from .._jax.workarounds import pieces
-from ..regularizers import L1
 from ..sets import NonNegative
 from ..sets._base import AbstractTerm
 from ..sets._box import Everything
 from .blocks import Block, Conjugate, L1OnBox, Terms, dual_cone
 from .problem import VI
 from .sparsity import Sparsity
+from .tracing import traced
 
 
 class Point(eqx.Module):
@@ -182,32 +180,15 @@ class KKT(eqx.Module):
         return self.dual.layout.unflatten(p)[: self.structure.constraint_count]
 
 
-def working_dtype(problem: VI, u0: Any, args: Any) -> Any:
-    """The dtype of `u0`; if it has no floating one of its own, that of the problem's arrays."""
-    for tree in (u0, (problem, args)):
-        dtypes = [
-            jax.dtypes.canonicalize_dtype(leaf.dtype)
-            for leaf in jax.tree.leaves(tree)
-            if eqx.is_inexact_array(leaf) and not getattr(leaf, "weak_type", False)
-        ]
-        if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes):
-            raise TypeError("`u0` must be real: split complex variables into two real parts.")
-        if dtypes:
-            return np.dtype("f8" if any(dtype.itemsize == 8 for dtype in dtypes) else "f4")
-    return jax.dtypes.canonicalize_dtype(float)
-
-
 def _split_terms(problem: VI, u: Any) -> tuple[AbstractTerm, AbstractTerm, list[AbstractTerm]]:
     """The domain, the primal term, and the hidden dual term if one is needed."""
     domain = Everything() if problem.domain is None else problem.domain._bind(u)
     if problem.regularizer is None:
         return domain, domain, []
     regularizer = problem.regularizer._bind(u)
-    if problem.domain is None:
-        return domain, regularizer, []
-    if isinstance(regularizer, L1) and domain._separable:
-        return domain, L1OnBox(regularizer, domain), []
-    return domain, domain, [Conjugate(regularizer, 1)]
+    if problem._hides_regularizer:
+        return domain, domain, [Conjugate(regularizer, 1)]
+    return domain, regularizer if problem.domain is None else L1OnBox(regularizer, domain), []
 
 
 def _bounded_slack(theta: Array) -> Array:
@@ -237,15 +218,7 @@ class _Constraints(eqx.Module):
         return jnp.concatenate(parts)
 
 
-def _call(name: str, fn: Callable[[Any, Any], Any], layout: Layout, x: Array, args: Any) -> Any:
-    """Call a user's function, and say which one it was if that fails."""
-    try:
-        with scipy_products():
-            value = fn(layout.unflatten(x), args)
-    except Exception as error:
-        given = "None" if args is None else Layout.of(args, layout.dtype)
-        error.add_note(f"`{name}` was called with two arguments: u of {layout}, and args {given}.")
-        raise
+def _real(name: str, value: Any) -> Any:
     if has_dtype(value, jnp.complexfloating):
         raise TypeError(f"`{name}` must return real numbers, but its result is complex.")
     return value
@@ -260,31 +233,30 @@ def _with_modes(fn: Callable[[Array], Array], x: Array) -> tuple[Any, bool, bool
 
 
 def _close_constraint(
-    index: int, constraint: Any, layout: Layout, args: Any
+    index: int, constraint: Any, layout: Layout
 ) -> tuple[Callable[[Array], Array], Layout]:
     """The flat Θ of one constraint, and the layout of its value."""
     layouts = []
 
     def theta(x: Array) -> Array:
-        value = _call(f"constraints[{index}]", constraint._theta, layout, x, args)
+        value = _real(f"constraints[{index}]", constraint._theta(layout.unflatten(x), None))
         layouts.append(Layout.of(value, layout.dtype))
         return layouts[-1].flatten(value)
 
     return Closed(theta, layout.zeros(), rewrite=without_stops), layouts[-1]
 
 
-def bind(problem: VI, u0: Any, args: Any, multipliers: Any = None) -> tuple[KKT, Array, Array]:
+def bind(
+    problem: VI, u0: Any, args: Any = None, multipliers: Any = None
+) -> tuple[KKT, Array, Array]:
     """Check shapes and build the KKT map. Also returns the flat starts x and p."""
-    if not all(eqx.is_array_like(leaf) for leaf in jax.tree.leaves(u0)):
-        raise TypeError(f"`u0` must be a number, an array or a pytree of them, got {u0!r}.")
-    layout = Layout.of(u0, working_dtype(problem, u0, args))
-    if layout.size == 0:
-        raise ValueError(f"`u0` must hold at least one number, got {u0!r}.")
+    problem = traced(problem, u0, args)
+    layout = problem.layout
     zeros = layout.zeros()
     u = layout.unflatten(zeros)
 
     def flat_operator(x: Array) -> Array:
-        g = _call("operator", problem._force, layout, x, args)
+        g = _real("operator", problem._force(layout.unflatten(x), None))
         layout.require_match(g, "The result of `operator`", "`u0`")
         return layout.flatten(g)
 
@@ -293,7 +265,7 @@ def bind(problem: VI, u0: Any, args: Any, multipliers: Any = None) -> tuple[KKT,
     domain, primal, hidden = _split_terms(problem, u)
     functions, values, duals, affine_rows = [], [], [], []
     for index, constraint in enumerate(problem.constraints):
-        fn, value_layout = _close_constraint(index, constraint, layout, args)
+        fn, value_layout = _close_constraint(index, constraint, layout)
         value, cone = value_layout.unflatten(value_layout.zeros()), constraint._cone
         fn, is_linear, _, has_gradient = _with_modes(fn, zeros)
         if not has_gradient:

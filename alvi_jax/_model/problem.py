@@ -8,7 +8,7 @@ import jax
 
 from .._common.checks import require_choice, require_instance
 from .._common.trees import as_pytree_function
-from ..regularizers import AbstractRegularizer
+from ..regularizers import L1, AbstractRegularizer
 from ..sets import AbstractSet
 from .constraints import AbstractConstraint
 from .sparsity import GivenPattern
@@ -65,6 +65,13 @@ class VI(eqx.Module):
         self.constraints = tuple(constraints)
         self.sparsity = None if sparsity is None else GivenPattern.of(sparsity)
         self.has_aux = bool(has_aux)
+
+    @property
+    def _hides_regularizer(self) -> bool:
+        """Whether J and the domain have no joint prox, so that J needs a multiplier."""
+        if self.regularizer is None or self.domain is None:
+            return False
+        return not (isinstance(self.regularizer, L1) and self.domain._separable)
 
     def _force(self, u: Any, args: Any) -> Any:
         """G alone."""

@@ -18,6 +18,7 @@ from .._common.checks import (
 from .._common.trees import as_pytree_function, stop_gradient
 from .._jax.compiling import compiled
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run.solution import raise_if_failed, status_code, status_from_code
 from .._solvers.base import AbstractSolver
 from .._stopping.tolerance import Tolerance
@@ -109,9 +110,9 @@ def _outer_operator(outer: Any) -> Callable[[Any, Any], Any]:
 
 @compiled
 def _select(
-    plan: Plan, problem: VI, objective: Any, outer: Any, u0: Any, args: Any, multipliers: Any
+    plan: Plan, problem: VI, objective: Any, outer: Any, u0: Any, multipliers: Any
 ) -> Selection:
-    bilevel, w0 = plan.bind(problem, objective, outer, u0, args, multipliers)
+    bilevel, w0 = plan.bind(problem, objective, outer, u0, None, multipliers)
     return plan.present(bilevel, plan.search(bilevel, w0))
 
 
@@ -157,10 +158,11 @@ def select(
     require_problem(problem)
     if (objective is None) == (outer is None):
         raise ValueError("Give exactly one of `objective` and `outer`.")
-    if objective is None:
-        outer = _outer_operator(outer)
-    else:
-        objective = as_pytree_function("objective", objective)
     plan = make_plan(solver, rtol, atol, outer_rtol, max_steps, throw, history)
-    selection = _select(plan, problem, objective, outer, u0, args, multipliers)
+    problem = traced(problem, u0, args)
+    if objective is None:
+        outer = problem.trace("outer", _outer_operator(outer), args)
+    else:
+        objective = problem.trace("objective", as_pytree_function("objective", objective), args)
+    selection = _select(problem.trace_options(plan), problem, objective, outer, u0, multipliers)
     return raise_if_failed(selection, status_code(selection.status)) if throw else selection

@@ -15,6 +15,7 @@ from .._jax.control import replace, select
 from .._linalg.estimates import sampled_constants
 from .._model.kkt import KKT, Point, bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .base import AbstractSolver, AbstractState, count
 from .parts import step_control as control
 from .parts.lifted import joint_prox, user_rows
@@ -102,9 +103,8 @@ class ALAVI(AbstractSolver):
             if problem is None or u0 is None:
                 raise ValueError("Give `lipschitz` and `tau`, or `problem` and `u0` to estimate.")
             require_problem(problem)
-            sampled = _sample_constants(
-                problem, u0, args, jax.random.key(0) if key is None else key
-            )
+            key = jax.random.key(0) if key is None else key
+            sampled = _sample_constants(traced(problem, u0, args), u0, key)
             exact = lipschitz is not None and not problem.constraints
             options.setdefault("backtrack", not exact)
             lipschitz = _SAMPLE_MARGIN * sampled[0] if lipschitz is None else lipschitz
@@ -275,6 +275,6 @@ def _solve_subproblem(kkt: KKT, state: State, alpha: Array, prox: Any) -> tuple[
 
 
 @compiled
-def _sample_constants(problem: VI, u0: Any, args: Any, key: Array) -> tuple[Array, Array]:
-    kkt, x0, _ = bind(problem, u0, args)
+def _sample_constants(problem: VI, u0: Any, key: Array) -> tuple[Array, Array]:
+    kkt, x0, _ = bind(problem, u0)
     return sampled_constants(kkt, x0, key, _SAMPLES)

@@ -14,6 +14,7 @@ from .._common.numerics import eps_of, finite_or, max_norm
 from .._common.roots import falling_root
 from .._common.trees import as_pytree_function
 from .._jax.control import replace
+from .._jax.tracing import HoldsUserCode, Traced
 from .._model.kkt import KKT, Point
 from .base import AbstractSolver, count
 from .golden_ratio import GoldenRatio
@@ -27,7 +28,7 @@ _MAX_DENSE = 5000  # variables, for which a dense Jacobian takes 200 MB
 _COLUMNS = 64  # of the Jacobian at once, where only its diagonal is kept
 
 
-class CostApproximation(AbstractDescent):
+class CostApproximation(AbstractDescent, HoldsUserCode):
     """Replace G by a simpler map, solve that problem, and step towards its solution.
 
     Args:
@@ -91,6 +92,9 @@ class CostApproximation(AbstractDescent):
     @property
     def _uses_jacobian(self) -> bool:
         return self.kind in _LINEARIZED
+
+    def _traced(self, u: Any, multipliers: Any) -> "CostApproximation":
+        return self._with(fn=self.fn and Traced(self.fn, (u, u)))
 
     def _check(self, kkt: KKT) -> None:
         if self.modified:

@@ -1,12 +1,14 @@
 """The adaptor for a user's own solver."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._jax.tracing import HoldsUserCode, Program
 from .._model.kkt import KKT, Point
 from .base import AbstractSolver, AbstractState, count
 from .parts.lifted import project
@@ -19,8 +21,10 @@ class Problem:
     are any. So one method covers every kind of domain, regularizer and constraint.
     """
 
-    def __init__(self, kkt: KKT) -> None:
-        self._kkt, self._calls = kkt, 0
+    def __init__(
+        self, field: Callable[[Array], Array], prox: Callable[[Array, Any], Array]
+    ) -> None:
+        self._field, self._prox, self._calls = field, prox, 0
 
     def operator(self, w: Array) -> Array:
         """G(u), with the forces of the constraints added, and then minus their values.
@@ -28,21 +32,21 @@ class Problem:
         Each call in your code counts once in `stats.operator_evals`, even if it is inside a loop.
         """
         self._calls += 1
-        return self._kkt.at(w).field
+        return self._field(w)
 
     def project(self, w: Array, step: Any = 1.0) -> Array:
         """The nearest point with u in the domain and multipliers of the right sign.
 
         With a regularizer this is its prox, so `step` must be the step that led to `w`.
         """
-        return self._kkt.prox(w, step)
+        return self._prox(w, step)
 
 
 class State(AbstractState):
     memory: Any
 
 
-class Solver(AbstractSolver):
+class Solver(AbstractSolver, HoldsUserCode):
     """A solver of your own. Declare its options as fields, and write `step`.
 
     The library decides when to stop and with what status, and supplies batching and derivatives.
@@ -65,18 +69,29 @@ class Solver(AbstractSolver):
         The arguments are those of `init`. A point outside the domain is projected on it.
         """
 
-    def _init(self, kkt: KKT, start: Point) -> State:
-        problem = Problem(kkt)
-        memory = self.init(problem, start.w, start.field)
-
+    def _first_memory(self, problem: Problem, w: Array, g: Array) -> Any:
         def settle(leaf: Any) -> Array:
             real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            return jnp.asarray(leaf, start.x.dtype if real else jnp.result_type(leaf))
+            return jnp.asarray(leaf, w.dtype if real else jnp.result_type(leaf))
 
-        return State(point=start, evals=count(problem._calls), memory=jax.tree.map(settle, memory))
+        return jax.tree.map(settle, self.init(problem, w, g))
+
+    def _traced(self, u: Any, multipliers: Callable[[], Any]) -> "Solver":
+        def first_step(solver: Solver, w: Array, g: Array) -> Any:
+            problem = Problem(jnp.sin, jnp.multiply)  # only the solver's own code is of interest
+            return solver.step(problem, w, g, solver._first_memory(problem, w, g))
+
+        leaves = jax.tree.leaves((u, multipliers()))
+        w = jax.ShapeDtypeStruct((sum(leaf.size for leaf in leaves),), leaves[0].dtype)
+        return self._with(_program=Program.of_call(first_step, self, w, w))
+
+    def _init(self, kkt: KKT, start: Point) -> State:
+        problem = Problem(lambda w: kkt.at(w).field, kkt.prox)
+        memory = self._first_memory(problem, start.w, start.field)
+        return State(point=start, evals=count(problem._calls), memory=memory)
 
     def _step(self, kkt: KKT, state: State) -> State:
-        problem, old = Problem(kkt), (state.point.w, state.memory)
+        problem, old = Problem(lambda w: kkt.at(w).field, kkt.prox), (state.point.w, state.memory)
         new = self.step(problem, old[0], state.point.field, old[1])
         expected, found = jax.tree.map(jnp.shape, old), jax.tree.map(jnp.shape, new)
         if found != expected:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.trees import as_pytree_function
+from .._jax.tracing import HoldsUserCode, Traced
 from .._model.kkt import KKT, Point
 from .parts.descent import AbstractDescent
 from .parts.distances import AbstractDistance, Bregman, Diagonal
@@ -16,7 +17,7 @@ def _as_phi(phi: Any) -> Any:
     return None if phi is None else as_pytree_function("phi", phi)
 
 
-class GapDescent(AbstractDescent):
+class GapDescent(AbstractDescent, HoldsUserCode):
     """Zhu and Marcotte's descent on the regularised gap, for monotone, differentiable G.
 
     A serious step takes an Armijo step towards the gap's maximiser. A null step doubles α, when
@@ -32,6 +33,9 @@ class GapDescent(AbstractDescent):
     """
 
     phi: Any = eqx.field(default=None, converter=_as_phi)
+
+    def _traced(self, u: Any, multipliers: Any) -> "GapDescent":
+        return self._with(phi=self.phi and Traced(self.phi, (u, u)))
 
     def _distance(self, kkt: KKT, point: Point, floor: Array) -> AbstractDistance:
         if self.phi is None:

@@ -4,12 +4,14 @@ problems". Equation numbers are the paper's, and its γ is the inverse of ALAVI'
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_choice, require_fraction, require_positive
 from .._common.numerics import divide, norm
 from .._common.trees import as_pytree_function
+from .._jax.tracing import HoldsUserCode, Traced
 from .._model.kkt import KKT, Point
 from .base import AbstractSolver, AbstractState, count
 from .golden_ratio import GoldenRatio
@@ -39,11 +41,15 @@ def _as_sequence(gamma: Any) -> Any:
     return gamma
 
 
-class _AbstractProximalPoint(AbstractProximal):
+class _AbstractProximalPoint(AbstractProximal, HoldsUserCode):
     gamma: Any = eqx.field(default=None, converter=_as_sequence)
     inner: AbstractSolver = eqx.field(default_factory=GoldenRatio, kw_only=True)
     max_inner_steps: int = eqx.field(default=MAX_INNER_STEPS, static=True, kw_only=True)
     _eliminates: ClassVar[bool] = True  # whether the multipliers come from (2.9)
+
+    def _traced(self, u: Any, multipliers: Any) -> "_AbstractProximalPoint":
+        index = jax.ShapeDtypeStruct((), jnp.int32)
+        return self._with(gamma=Traced(self.gamma, (index,))) if callable(self.gamma) else self
 
     def _sigma(self, like: Array) -> Array | None:
         """The relative error allowed, or None for none."""

@@ -1,5 +1,6 @@
 """Any Optax optimizer as a solver."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jax import Array
 
 from .._common.numerics import divide, finite_or, norm
 from .._jax.control import replace, select
+from .._jax.tracing import HoldsUserCode, Program
 from .._model.kkt import KKT, Point
 from .parts.lifted import RETREAT, first_step, project, secant_step
 from .parts.single_loop import AbstractSingleLoop, State, first_state, moved
@@ -23,7 +25,7 @@ def _as_tree(kkt: KKT, w: Array) -> Any:
     return (kkt.value(x), kkt.dual.layout.unflatten(p)) if kkt.m else kkt.value(x)
 
 
-class OptaxSolver(AbstractSingleLoop):
+class OptaxSolver(AbstractSingleLoop, HoldsUserCode):
     """An Optax optimizer, such as `optax.optimistic_adam_v2(1e-2)`: one evaluation of G a step.
 
     On a problem that is only an operator, the optimizer gets G as its gradient. Otherwise it gets
@@ -53,31 +55,32 @@ class OptaxSolver(AbstractSingleLoop):
 
         return optax.optimistic_gradient_descent(1.0) if self.optimizer is None else self.optimizer
 
-    def _start(self, kkt: KKT, w: Array) -> Any:
+    def _start(self, parameters: Any) -> Any:
         with jax.numpy_dtype_promotion("standard"):
-            state = self._transformation().init(_as_tree(kkt, w))
+            state = self._transformation().init(parameters)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
-    def _update(self, kkt: KKT, gradient: Array, state: Any, w: Array) -> tuple[Array, Any]:
+    def _update(self, gradient: Any, state: Any, parameters: Any) -> tuple[Any, Any]:
         with jax.numpy_dtype_promotion("standard"):
-            update, new = self._transformation().update(
-                _as_tree(kkt, gradient), state, _as_tree(kkt, w)
-            )
-        new = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, state)
-        return kkt.primal.layout.flatten(update), new  # which joins all the leaves
+            update, new = self._transformation().update(gradient, state, parameters)
+        return update, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, state)
 
-    def _check(self, kkt: KKT) -> None:
-        w = jnp.zeros(kkt.n + kkt.m, kkt.primal.layout.dtype)
+    def _traced(self, u: Any, multipliers: Callable[[], Any]) -> "OptaxSolver":
+        if self.optimizer is None:
+            return self
+        p = multipliers()
+        w = (u, p) if any(leaf.size for leaf in jax.tree.leaves(p)) else u
         try:
-            jax.eval_shape(lambda: self._update(kkt, w, self._start(kkt, w), w))
+            program = Program.of_call(lambda w: self._update(w, self._start(w), w), w)
         except TypeError as error:
             raise ValueError(
                 "`optimizer` must work from gradients and parameters alone, as a VI has no "
                 "objective. Use `OptaxSolver()`, or `Newton()` for a second-order method."
             ) from error
+        return self._with(_program=program)
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        return first_state(start, first_step(kkt, start), self._start(kkt, start.w))
+        return first_state(start, first_step(kkt, start), self._start(_as_tree(kkt, start.w)))
 
     def _step(self, kkt: KKT, state: State) -> State:
         old, s, state = state.point, state.step, replace(state, evals=state.evals + 1)
@@ -87,7 +90,8 @@ class OptaxSolver(AbstractSingleLoop):
         # force, and the second if it takes up most of the force.
         blocked = jnp.abs(z - image) > jnp.abs(old.w - image)
         gradient = jnp.where(blocked, (old.w - image) / s, old.field + (z - image) / s)
-        update, memory = self._update(kkt, gradient, state.memory, old.w)
+        update, memory = self._update(_as_tree(kkt, gradient), state.memory, _as_tree(kkt, old.w))
+        update = kkt.primal.layout.flatten(update)  # which joins all the leaves
         if self.optimizer is None:
             update, wanted = _RATE * s * update, _GROWTH * s
         else:  # a long s would shrink the gradient near a bound, and starve the optimizer

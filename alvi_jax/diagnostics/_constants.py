@@ -10,6 +10,7 @@ from .._jax.compiling import compiled
 from .._linalg.estimates import sampled_constants
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 
 
 class Constants(NamedTuple):
@@ -41,12 +42,13 @@ def estimate_constants(
     """
     require_problem(problem)
     require_count("samples", samples, 1)
-    return _estimate(problem, u0, args, jax.random.key(0) if key is None else key, int(samples))
+    key = jax.random.key(0) if key is None else key
+    return _estimate(traced(problem, u0, args), u0, key, int(samples))
 
 
 @compiled
-def _estimate(problem: VI, u0: Any, args: Any, key: Array, samples: int) -> Constants:
-    kkt, x, _ = bind(problem, u0, args)
+def _estimate(problem: VI, u0: Any, key: Array, samples: int) -> Constants:
+    kkt, x, _ = bind(problem, u0)
     if not kkt.structure.forward_mode:
         raise ValueError("`problem` must have an operator with forward-mode derivatives.")
     return Constants(*sampled_constants(kkt, x, key, samples))

@@ -9,6 +9,7 @@ from .._common.numerics import by_precision, divide, eps_of, max_norm, norm
 from .._jax.compiling import compiled
 from .._model.kkt import KKT
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from ._shared import bind_point, is_separable, joint_prox, violation
 
 
@@ -27,12 +28,12 @@ def kkt_error(problem: VI, value: Any, multipliers: Any, args: Any = None) -> Ar
         args: As in `solve`.
     """
     require_problem(problem)
-    return _kkt_error(problem, value, multipliers, args)
+    return _kkt_error(traced(problem, value, args), value, multipliers)
 
 
 @compiled
-def _kkt_error(problem: VI, value: Any, multipliers: Any, args: Any) -> Array:
-    kkt, x, p = bind_point(problem, value, multipliers, args)
+def _kkt_error(problem: VI, value: Any, multipliers: Any) -> Array:
+    kkt, x, p = bind_point(problem, value, multipliers)
     point = kkt.evaluate(x, p)
     return _stationarity(kkt, x, point.force) + norm(violation(kkt, point.theta))
 

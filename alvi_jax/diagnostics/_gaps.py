@@ -15,6 +15,7 @@ from .._jax.compiling import compiled
 from .._model.constraints import Inequality
 from .._model.kkt import KKT
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._solvers.alavi import ALAVI
 from .._solvers.parts.lifted import require_scalar, scalar
 from ._shared import bind_point, joint_prox, regularizer_value, violation
@@ -34,7 +35,7 @@ def regularized_gap(problem: VI, value: Any, args: Any = None, *, alpha: Any = 1
     """
     require_problem(problem)
     require_scalar("alpha", alpha)
-    return _regularized_gap(problem, value, args, alpha)
+    return _regularized_gap(traced(problem, value, args), value, alpha)
 
 
 class _Pull(eqx.Module):
@@ -48,8 +49,8 @@ class _Pull(eqx.Module):
 
 
 @compiled
-def _regularized_gap(problem: VI, value: Any, args: Any, alpha: Any) -> Array:
-    kkt, x, _ = bind_point(problem, value, None, args)
+def _regularized_gap(problem: VI, value: Any, alpha: Any) -> Array:
+    kkt, x, _ = bind_point(problem, value, None)
     g, alpha = kkt.operator(x), scalar(alpha, x)
     # By Danskin's theorem, the maximiser's own derivative in u does not count.
     fixed, z, start, step = stop_gradient((kkt, x - alpha * g, x, alpha))
@@ -57,7 +58,7 @@ def _regularized_gap(problem: VI, value: Any, args: Any, alpha: Any) -> Array:
         inner = VI(
             _Pull(kkt.value(z), step), problem.domain, problem.regularizer, problem.constraints
         )
-        found = solve(inner, kkt.value(start), args, throw=False)
+        found = solve(inner, kkt.value(start), throw=False)
         y = jnp.where(found.converged, kkt.primal.layout.flatten(found.value), jnp.nan)
     else:
         y = joint_prox(fixed, z, step)
@@ -95,7 +96,9 @@ def primal_dual_gap(
     require_scalar("radius", radius)
     require_count("starts", starts, 1)
     key = jax.random.key(0) if key is None else key
-    return _primal_dual_gap(problem, value, multipliers, args, radius, int(starts), key)
+    return _primal_dual_gap(
+        traced(problem, value, args), value, multipliers, radius, int(starts), key
+    )
 
 
 class _Loss(eqx.Module):
@@ -120,9 +123,9 @@ def _outside_ball(zeta: Any, radius: Array) -> Array:
 
 @compiled
 def _primal_dual_gap(
-    problem: VI, value: Any, multipliers: Any, args: Any, radius: Any, starts: int, key: Array
+    problem: VI, value: Any, multipliers: Any, radius: Any, starts: int, key: Array
 ) -> Array:
-    kkt, x, p = bind_point(problem, value, multipliers, args)
+    kkt, x, p = bind_point(problem, value, multipliers)
     loss, radius = _Loss(kkt, x, p), scalar(radius, x)
     inner = VI(loss, problem.domain, problem.regularizer, [Inequality(_outside_ball)])
 

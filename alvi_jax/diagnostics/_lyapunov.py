@@ -12,6 +12,7 @@ from .._jax.compiling import compiled
 from .._jax.control import replace
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run.start import first_point
 from .._solvers.alavi import ALAVI
 from .._solvers.parts.lifted import scalar, user_rows
@@ -47,7 +48,7 @@ def lyapunov(
         multipliers: The first multipliers, as in `solve`.
     """
     _check(problem, solver, lipschitz, tau, steps)
-    run = problem, u0, args, multipliers, solver, (lipschitz, tau), int(steps)
+    run = traced(problem, u0, args), u0, multipliers, solver, (lipschitz, tau), int(steps)
     return _run(_lyapunov, as_pair(solution), *run)
 
 
@@ -70,7 +71,8 @@ def kkt_bound(
     `lyapunov`.
     """
     _check(problem, solver, lipschitz, tau, steps)
-    return _run(_bound, None, problem, u0, args, multipliers, solver, (lipschitz, tau), int(steps))
+    run = traced(problem, u0, args), u0, multipliers, solver, (lipschitz, tau), int(steps)
+    return _run(_bound, None, *run)
 
 
 def _check(problem: VI, solver: ALAVI, lipschitz: Any, tau: Any, steps: int) -> None:
@@ -114,17 +116,16 @@ def _run(
     solution: tuple[Any, Any] | None,
     problem: VI,
     u0: Any,
-    args: Any,
     multipliers: Any,
     solver: ALAVI,
     constants: tuple[Any, Any],
     steps: int,
 ) -> Array:
-    kkt, x0, p0 = bind(problem, u0, args, multipliers)
+    kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
     # Backtracking would hide the rise that shows a constant to be too small.
     solver = replace(solver, backtrack=False)
     solver._check(kkt)
-    pair = solution and bind_solution(kkt, problem, solution, args)
+    pair = solution and bind_solution(kkt, problem, solution)
     numbers = (*solver._sizes(None, x0.dtype), *(scalar(constant, x0) for constant in constants))
 
     def iterate(state: Any) -> _Iterate:

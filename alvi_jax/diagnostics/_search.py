@@ -14,6 +14,7 @@ from .._jax.compiling import compiled
 from .._jax.control import select
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import traced
 from .._run.solution import Solution
 from .._solvers.parts.lifted import hidden_term, require_scalar, scalar, user_rows
 from ..regularizers import Prox
@@ -109,7 +110,9 @@ def find_counterexamples(
     has_j = not isinstance(problem.regularizer, Prox) or problem.regularizer.value_fn is not None
     key = jax.random.key(0) if key is None else key
     pair, sizes = as_pair(solution) if solved else (u0, None), (int(samples), int(rounds))
-    us, vs, scores, excess = _search(problem, u0, args, pair, radius, mu, key, sizes, has_j)
+    us, vs, scores, excess = _search(
+        traced(problem, u0, args), u0, pair, radius, mu, key, sizes, has_j
+    )
 
     def is_testable(name: str) -> bool:
         needs_both = name.startswith("lagrangian") or name == "coherent"
@@ -134,7 +137,6 @@ def _take(tree: Any, index: Any) -> Any:
 def _search(
     problem: VI,
     u0: Any,
-    args: Any,
     solution: tuple[Any, Any],
     radius: Any,
     mu: Any,
@@ -142,8 +144,8 @@ def _search(
     sizes: tuple[int, int],
     has_j: bool,
 ) -> tuple[list[Any], list[Any], Array, Array]:
-    kkt, center, _ = bind(problem, u0, args)
-    x, p = bind_solution(kkt, problem, solution, args)
+    kkt, center, _ = bind(problem, u0)
+    x, p = bind_solution(kkt, problem, solution)
     radius = 1 + max_norm(center) if radius is None else scalar(radius, x)
     (samples, rounds), keys = sizes, jax.random.split(key, 3)
 

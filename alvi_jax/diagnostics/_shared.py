@@ -12,9 +12,9 @@ from .._solvers.parts import lifted
 from .._solvers.parts.lifted import hidden_term, user_rows
 
 
-def bind_point(problem: VI, value: Any, multipliers: Any, args: Any) -> tuple[KKT, Array, Array]:
+def bind_point(problem: VI, value: Any, multipliers: Any) -> tuple[KKT, Array, Array]:
     """`bind`, with a zero for the hidden multiplier, if there is one."""
-    kkt, x, p = bind(problem, value, args, multipliers)
+    kkt, x, p = bind(problem, value, multipliers=multipliers)
     return kkt, x, jnp.where(user_rows(kkt), p, 0.0)
 
 
@@ -29,11 +29,11 @@ def as_pair(solution: Any) -> tuple[Any, Any]:
     return solution[0], solution[1]
 
 
-def bind_solution(kkt: KKT, problem: VI, solution: Any, args: Any) -> tuple[Array, Array]:
+def bind_solution(kkt: KKT, problem: VI, solution: Any) -> tuple[Array, Array]:
     """The flat x and p of such a pair, in the shapes and dtype of `kkt`."""
     layout = kkt.primal.layout
     layout.require_match(solution[0], "The value in `solution`", "`u0`")
-    return bind_point(problem, kkt.value(layout.flatten(solution[0])), solution[1], args)[1:]
+    return bind_point(problem, kkt.value(layout.flatten(solution[0])), solution[1])[1:]
 
 
 def is_separable(kkt: KKT) -> bool:

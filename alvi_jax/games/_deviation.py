@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.trees import Layout, stop_gradient
+from .._common.trees import stop_gradient
 from .._jax.compiling import compiled
 from .._jax.control import select
 from .._model.constraints import AbstractConstraint, Equality, InCone
-from .._model.kkt import working_dtype
 from .._model.problem import VI
+from .._model.tracing import TracedVI, layout_of
 from .._run import solution as codes
 from .._selection.entry import make_plan
 from ..sets import AbstractSet, Box, Projection
@@ -123,9 +123,8 @@ def _stacked(game: VI, players: Stacked, u: Any, args: Any) -> tuple[Array, Any,
 
 
 @compiled
-def _deviation_gains(game: VI, u: Any, args: Any) -> Deviations:
-    layout = Layout.of(u, working_dtype(game, u, args))
-    game, u, args = stop_gradient((game, layout.unflatten(layout.flatten(u)), args))
+def _deviation_gains(game: TracedVI, u: Any) -> Deviations:
+    game, u, args = stop_gradient((game, game.layout.unflatten(game.layout.flatten(u)), None))
     players: Any = game.operator
     present = players.costs(u, args)
     respond: Any = _stacked if isinstance(players, Stacked) else _listed
@@ -145,5 +144,7 @@ def deviation_gains(game: VI, u: Any, args: Any = None) -> Deviations:
         u: Feasible strategies, such as `Solution.value`.
         args: Any pytree, passed to the costs and the constraints.
     """
-    require_game(game)
-    return _deviation_gains(game, u, args)
+    players, layout = require_game(game), layout_of(game, u, args)
+    return _deviation_gains(
+        TracedVI(game, layout, args, players.traced(layout.abstract(), args)), u
+    )

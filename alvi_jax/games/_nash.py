@@ -12,6 +12,7 @@ from jax import Array
 
 from .._common.checks import require_instance, require_positive
 from .._common.trees import Layout, as_pytree_function
+from .._jax.tracing import Traced
 from .._model.constraints import AbstractConstraint
 from .._model.problem import VI
 from .._selection.bilevel import scalar_result
@@ -36,6 +37,10 @@ class AbstractGame(eqx.Module):
     def costs(self, u: Any, args: Any) -> Array:
         """A vector with each player's cost."""
 
+    @abc.abstractmethod
+    def traced(self, u: Any, args: Any) -> "AbstractGame":
+        """The game with its functions traced for profiles like `u`."""
+
 
 class Listed(AbstractGame):
     """A few players, each with a cost function of its own."""
@@ -49,6 +54,10 @@ class Listed(AbstractGame):
                 f"`u0` must be a tuple with a strategy for each of the {len(self.functions)} "
                 f"players, got {Layout.of(u, float)}."
             )
+
+    def traced(self, u: Any, args: Any) -> "Listed":
+        self.check(u)
+        return Listed(tuple(Traced(fn, (u,), args) for fn in self.functions), self.weights)
 
     def cost(self, player: int, u: tuple[Any, ...], args: Any) -> Array:
         return scalar_result(f"costs[{player}]", self.functions[player](u, args), _dtype(u))
@@ -98,13 +107,24 @@ class Stacked(AbstractGame):
             )
         return jnp.arange(counts.pop()[0], dtype=jnp.int32)
 
+    def traced(self, u: Any, args: Any) -> "Stacked":
+        own, player = jax.eval_shape(
+            lambda u: jax.tree.map(lambda leaf: leaf[0], (u, self.players(u))), u
+        )
+        share = self.contribution and Traced(self.contribution, (own, player), args)
+        total = jax.eval_shape(lambda u: Stacked(self.function, share)._total(u, None), u)
+        return Stacked(Traced(self.function, (own, total, player), args), share)
+
+    def _total(self, u: Any, args: Any) -> Any:
+        shares = jax.vmap(lambda own, i: self._share(own, i, args))(u, self.players(u))
+        return jax.tree.map(lambda share: jnp.sum(share, axis=0), shares)
+
     def _share(self, own: Any, player: Array, args: Any) -> Any:
         return own if self.contribution is None else self.contribution(own, player, args)
 
     def unilateral(self, u: Any, args: Any) -> Callable[[Any, Any, Array], Array]:
         """A player's cost, given its new strategy, its strategy in `u`, and its index."""
-        shares = jax.vmap(lambda own, i: self._share(own, i, args))(u, self.players(u))
-        total = jax.tree.map(lambda share: jnp.sum(share, axis=0), shares)
+        total = self._total(u, args)
 
         def cost(new: Any, old: Any, player: Array) -> Array:
             after, before = self._share(new, player, args), self._share(old, player, args)

@@ -21,6 +21,7 @@ from .._jax.control import select
 from .._jax.workarounds import error_if
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
+from .._model.tracing import TracedVI, traced
 from .._run import solution as codes
 from .._selection.base import Found, Search, Selection
 from .._selection.bilevel import Bilevel, scalar_result
@@ -76,9 +77,9 @@ def _switched(problem: VI, selfish: Array) -> VI:
     return VI(operator, problem.domain, regularizer, problem.constraints)
 
 
-def _spread(problem: VI, u0: Any, args: Any, key: Array, count: int) -> Array:
+def _spread(problem: VI, u0: Any, key: Array, count: int) -> Array:
     """`u0`, then points near it and points that reach the domain's edge."""
-    kkt, x0, _ = bind(problem, u0, args)
+    kkt, x0, _ = bind(problem, u0)
     others = draw_starts(kkt, *region(kkt, x0, 1 + jnp.abs(x0)), key, count)
     return jax.lax.stop_gradient(jnp.concatenate([x0[None], others])[:count])
 
@@ -102,12 +103,9 @@ def _uncertainty(bilevel: Bilevel, found: Found) -> Array:
 
 @compiled
 def _price(
-    plan: Plan, problem: VI, social_cost: Any, u0: Any, args: Any, sign: Any, key: Array, count: int
+    plan: Plan, problem: TracedVI, social_cost: Any, u0: Any, sign: Any, key: Array, count: int
 ) -> Price:
-    starts, layout = (
-        _spread(problem, u0, args, key, count),
-        bind(problem, u0, args)[0].primal.layout,
-    )
+    starts, layout = _spread(problem, u0, key, count), problem.layout
     sign = jnp.asarray(sign, layout.dtype)
 
     def cost(u: Any, args: Any) -> Array:
@@ -117,7 +115,7 @@ def _price(
         def objective(u: Any, args: Any) -> Array:
             return jnp.where(selfish, sign, 1.0) * cost(u, args)
 
-        return plan.bind(_switched(problem, selfish), objective, None, layout.unflatten(x0), args)
+        return plan.bind(_switched(problem, selfish), objective, None, layout.unflatten(x0), None)
 
     def search(lane: tuple[Array, Array]) -> tuple[Search, Array]:
         bilevel, w0 = levels(*lane)
@@ -171,8 +169,11 @@ def _compute(
 ) -> Price:
     require_problem(problem)
     require_count("starts", starts, 1)
-    social_cost = as_pytree_function("social_cost", social_cost)
-    price = _price(plan, problem, social_cost, u0, args, sign, checked_key(key), int(starts))
+    problem = traced(problem, u0, args)
+    cost = problem.trace("social_cost", as_pytree_function("social_cost", social_cost), args)
+    price = _price(
+        problem.trace_options(plan), problem, cost, u0, sign, checked_key(key), int(starts)
+    )
     return _checked(price) if plan.throw else price
 
 

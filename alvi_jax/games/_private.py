@@ -34,6 +34,9 @@ class Private(AbstractOneSided):
     def _cone(self) -> AbstractSet | None:
         return self.stated._cone
 
+    def _traced(self, trace: Any, u: Any) -> AbstractConstraint:
+        return Private(self.stated._traced(trace, u), self.weight, self.player)
+
     def _reads_others(self, u: Any, args: Any) -> bool:
         program = jax.make_jaxpr(lambda u: self.stated._theta(u, args))(u)
         others = [i != self.player for i, own in enumerate(u) for _ in jax.tree.leaves(own)]

@@ -12,6 +12,7 @@ from jax import Array
 from .._common.checks import require, require_nonnegative
 from .._common.numerics import safe_norm
 from .._common.trees import as_floats, as_pytree_function, match_parameter
+from .._jax.tracing import Traced
 from ..sets._base import AbstractTerm, map_leaves, per_vector
 from ..sets._composite import AbstractOpaque
 from ..sets._smoothing import clip, shrink_to_ball
@@ -114,6 +115,11 @@ class Prox(AbstractOpaque, AbstractRegularizer):
         if self.value_fn is None:
             raise ValueError("This needs J itself: pass `value=` to `Prox`.")
         return self.value_fn(u)
+
+    def _traced(self, u: Any) -> Any:
+        step = jax.ShapeDtypeStruct((), jax.tree.leaves(u)[0].dtype)
+        value = self.value_fn and Traced(self.value_fn, (u,), may_fail=True)
+        return Prox(Traced(self.fn, (u, step)), value)
 
     def _bind(self, u: Any) -> Any:
         return self._with_closure_exposed(u, jnp.ones((), jax.tree.leaves(u)[0].dtype))

@@ -69,6 +69,10 @@ class AbstractTerm(eqx.Module):
                 )
         return self
 
+    def _traced(self, u: Any) -> Any:
+        """The term with its user's functions traced for points like `u`."""
+        return self
+
     def _pool(self, scale: Any) -> Any:
         """Give each group of coupled entries its largest scale."""
         axes = tuple(range(-self._coupled_axes, 0))

@@ -12,6 +12,7 @@ from .._common.checks import require_instance
 from .._common.trees import as_pytree_function
 from .._jax.programs import Closed
 from .._jax.structure import is_entrywise
+from .._jax.tracing import Traced
 from ._base import AbstractSet, AbstractTerm, Spectrum, fill_like
 from ._box import Everything
 
@@ -62,6 +63,9 @@ class AbstractProduct(AbstractTerm):
 
     def _bind(self, u: Any) -> Any:
         return type(self)(self._join(self._each(lambda term, part: term._bind(part), u)))
+
+    def _traced(self, u: Any) -> Any:
+        return type(self)(self._join(self._each(lambda term, part: term._traced(part), u)))
 
     def _prox(self, z: Any, step: Any, mu: Any) -> Any:
         return self._join(self._each(lambda term, *parts: term._prox(*parts), z, step, mu))
@@ -147,6 +151,9 @@ class Projection(AbstractOpaque, AbstractSet):
 
     def __init__(self, fn: Callable[[Any], Any]) -> None:
         self.fn = as_pytree_function("fn", fn)
+
+    def _traced(self, u: Any) -> Any:
+        return Projection(Traced(self.fn, (u,)))
 
     def _bind(self, u: Any) -> Any:
         return self._with_closure_exposed(u)

@@ -34,6 +34,9 @@ class Set(AbstractSet):
     def _separable(self) -> bool:
         return False
 
+    def _traced(self, u: Any) -> Any:
+        return Projection(self._checked)._traced(u)
+
     def _bind(self, u: Any) -> Any:
         return Projection(self._checked)._bind(u)
 

@@ -2,8 +2,10 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._common.checks import require
@@ -13,6 +15,15 @@ from .._common.trees import as_floats
 from .._jax.control import select
 from ._base import AbstractSet, AbstractTerm, fill_like
 from ._custom import Set
+
+
+def _pair(u: Any) -> Any:
+    if not isinstance(u, tuple | list) or len(u) != 2 or np.ndim(u[0]) != 0:
+        raise ValueError(
+            "`Epigraph` holds pairs (t, z) in which t is one number, got "
+            f"{jax.tree.map(np.shape, u)}."
+        )
+    return u
 
 
 class Epigraph(Set):
@@ -35,14 +46,12 @@ class Epigraph(Set):
         center = getattr(self.norm, "center", 0.0)
         require("norm", center, lambda a: a == 0, "centred at zero; subtract the centre from z")
 
+    def _traced(self, u: Any) -> Any:
+        return eqx.tree_at(lambda cone: cone.norm, self, self.norm._traced(_pair(u)[1]))
+
     def project(self, u: Any) -> Any:
         """The nearest pair. It is (t + λ, the prox of λh at z), for the least λ >= 0 that fits."""
-        if not isinstance(u, tuple | list) or len(u) != 2 or jnp.ndim(u[0]) != 0:
-            raise ValueError(
-                "`Epigraph` holds pairs (t, z) in which t is one number, got "
-                f"{jax.tree.map(jnp.shape, u)}."
-            )
-        t, z = as_floats(u)
+        t, z = as_floats(_pair(u))
         norm = self.norm._bind(z)
 
         def shrunk(length: Array) -> Any:

@@ -1,5 +1,6 @@
 """Link times, and the link costs that drivers or a planner equalise over routes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._jax.compiling import compiled
 from .._jax.control import replace
 from .._jax.programs import Closed
 from .._jax.structure import has_forward_mode
+from .._jax.tracing import Traced
 
 HostCosts = Callable[[np.ndarray], np.ndarray]  # from link flows, both in NumPy
 
@@ -112,10 +114,12 @@ class Costs(eqx.Module):
         return self.times(flows) + jnp.asarray(self.tolls, flows.dtype)
 
 
-@compiled
+_apply = compiled(lambda fn, flows: fn(flows))
+
+
 def evaluate(fn: Callable[[Array], Any], flows: Any) -> Any:
     """`fn(flows)` as one program, where each of its operations would be compiled apart."""
-    return fn(flows)
+    return _apply(Traced(fn, (flows,)), flows)
 
 
 def on_host(fn: Callable[[Array], Array]) -> HostCosts:
@@ -126,9 +130,12 @@ def on_host(fn: Callable[[Array], Array]) -> HostCosts:
     if isinstance(fn, Costs):
         times, tolls = on_host(fn.times), fn.tolls
         return lambda flows: times(flows) + tolls
-    # Moved once, and not in each of the many calls.
-    moved = jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, fn)
-    return lambda flows: np.asarray(evaluate(moved, flows))
+
+    @functools.cache  # traced and moved once, and not in each of the many calls
+    def prepared(size: int) -> Traced:
+        return jax.device_put(Traced(fn, (np.zeros(size),)))
+
+    return lambda flows: np.asarray(_apply(prepared(flows.size), flows))
 
 
 def link_slopes(costs: HostCosts, flows: np.ndarray, link_costs: np.ndarray) -> np.ndarray:
@@ -156,7 +163,7 @@ def jacobian(times: Callable[[Array], Array], flows: np.ndarray, links: np.ndarr
         block = sparse.diags_array(slopes[links])
     else:
         forward, size = has_forward_mode(times, jnp.asarray(flows)), min(flows.size, _CHUNK)
-        parts = [sparse.csr_array((0, links.size))]
+        times, parts = Traced(times, (flows,)), [sparse.csr_array((0, links.size))]
         for start in range(0, links.size, size):
             chunk = links[start : start + size]
             products = np.asarray(_products(times, flows, np.resize(chunk, size), forward))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._entry.solve import solve
-from .._jax.compiling import compiled
+from .._jax.tracing import Traced
 from .._model.problem import VI
 from .._solvers.base import AbstractSolver
 from ..sets import Box
@@ -55,26 +55,17 @@ def round_up(size: int) -> int:
     return 1 << max(int(size) - 1, 0).bit_length()
 
 
-def _operator(x: Array, args: tuple[Costs, Moves, Array]) -> Array:
+def _operator(x: Array, args: tuple[Traced, Moves, Array]) -> Array:
     costs, moves, flows = args
     moved = moves.added_to(flows, x)  # rounding may take it below zero
     return moves.price(costs(jnp.where(moved < 0, 0.0, moved)), x)
-
-
-@compiled
-def _solve_on_box(
-    lower: Array, upper: Array, args: Any, solver: AbstractSolver, atol: Array, max_steps: Any
-) -> tuple[Array, Array]:
-    problem, start = VI(_operator, domain=Box(lower, upper)), jnp.zeros_like(lower)
-    found = solve(problem, start, args, solver=solver, atol=atol, max_steps=max_steps, throw=False)
-    return found.value, found.converged
 
 
 class Restricted:
     """Gives the rounds of one assignment to a solver of the library. Shapes only ever grow."""
 
     def __init__(self, costs: Costs, solver: AbstractSolver) -> None:
-        self._costs, self._solver = costs, solver
+        self._costs, self._solver = Traced(costs, (np.zeros(costs.tolls.size),)), solver
         # Each shape costs a compilation, so the first has room for the detours to come.
         self._size = round_up(max(costs.tolls.size, _MIN_SIZE))
         self._entries = 8 * self._size
@@ -89,8 +80,9 @@ class Restricted:
         scales = 1 / np.sqrt(box.metric(start))
         lower, upper = box.lower / scales, box.upper / scales
         residual = np.max(np.abs(np.clip(-scales * start.prices, lower, upper)))
-        bounds = padded(lower, self._size), padded(upper, self._size)
+        problem = VI(_operator, Box(padded(lower, self._size), padded(upper, self._size)))
         args = self._costs, Moves.create(box.links, scales, self._entries), box.flows
         atol = float(_REDUCTION * residual)
-        x, reached = _solve_on_box(*bounds, args, self._solver, atol, float(steps))
-        return np.nan_to_num(np.asarray(x)[:size]) * scales, bool(reached)
+        options = {"solver": self._solver, "atol": atol, "max_steps": steps, "throw": False}
+        found = solve(problem, np.zeros(self._size), args, **options)
+        return np.nan_to_num(np.asarray(found.value)[:size]) * scales, bool(found.converged)

@@ -23,7 +23,7 @@ def traces(monkeypatch):
     """The problems that are traced during a test."""
     seen = []
     monkeypatch.setattr(
-        "alvi_jax._entry.solve.bind", lambda *args: seen.append(args[0]) or bind(*args)
+        "alvi_jax._entry.solve.bind", lambda *a, **k: seen.append(a[0]) or bind(*a, **k)
     )
     return seen
 
@@ -55,7 +55,7 @@ def test_a_plain_dataclass_as_args(traces):
     for target, power in ((2.0, 1), (3.0, 1), (3.0, 2)):
         goal = Goal(np.array(target), power)
         close(alvi.solve(problem, 0.0, goal, **QUICK).value, target**power)
-    assert len(traces) == 2  # an integer may set a shape, so it is not traced
+    assert len(traces) == 2  # a number is compiled in until it is seen to change
 
 
 def test_a_changed_global_is_seen(monkeypatch):
@@ -72,9 +72,9 @@ def test_a_new_lambda_with_the_same_code_reuses_its_program(traces):
 
 
 def test_the_cache_is_bounded():
-    apply = compiling.compiled(lambda fn, x: fn(x))
+    apply = compiling.compiled(lambda power, x: x + power)
     for power in range(compiling._KEPT_PROGRAMS + 3):
-        assert apply(lambda x, power=power: x + power, 1.0) == 1 + power
+        assert apply(power, 1.0) == 1 + power
     assert len(compiling._programs) == compiling._KEPT_PROGRAMS
 
 
