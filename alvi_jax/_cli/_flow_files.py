@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from .._run.solution import STATUS_NAMES, status_code
 from ..traffic import Assignment, Network
+from ..traffic._network import labels_of
 
 FORMATS = (".csv", ".tsv", ".json", ".tntp")
 
@@ -30,7 +31,7 @@ def format_of(path: Path) -> str:
 
 def write_flows(path: Path, form: str, network: Network, results: dict[str, Assignment]) -> None:
     """`results` has the user equilibrium under "user", and may have the optimum under "system"."""
-    columns = [network.tails.tolist(), network.heads.tolist()]
+    columns = [labels_of(network, network.tails), labels_of(network, network.heads)]
     for result in results.values():
         columns += [result.link_flows.tolist(), result.link_times.tolist()]
     columns += [[None] * network.tails.size] * (len(_COLUMNS) - len(columns))
@@ -50,8 +51,8 @@ def write_flows(path: Path, form: str, network: Network, results: dict[str, Assi
 
 
 def _write_json(file: IO[str], rows: list[Any], results: dict[str, Assignment]) -> None:
-    def finite(number: Any) -> Any:
-        return number if number is None or math.isfinite(number) else None
+    def finite(value: Any) -> Any:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
 
     document: dict[str, Any] = {"version": _JSON_VERSION, "user": None, "system": None}
     for objective, result in results.items():

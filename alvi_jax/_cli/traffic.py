@@ -10,6 +10,8 @@ import numpy as np
 from .._run.solution import status_code
 from ..traffic import Assignment, assign, read_csv
 from ..traffic._assign import ADVICE
+from ..traffic._csv import beside
+from ..traffic._read import NODE_FILES
 from ._flow_files import FORMATS, format_of, write_flows
 from ._plot import pyplot
 
@@ -24,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-rounds", type=int, default=1000, metavar="N", help="of each solve (default: 1000)")
     add("--toll-factor", type=float, metavar="X", help="the time that a unit of toll is worth")
     add("--distance-factor", type=float, metavar="X", help="likewise for a unit of length")
-    add("--nodes", type=Path, metavar="CSV", help="the node of each zone of a CSV demand file")
+    add("--nodes", type=Path, metavar="CSV", help="the zones and centroids (default: node.csv)")
     add("--first-thru-node", type=int, metavar="N", help="routes cannot pass nodes below this")
     add("--no-system-optimum", action="store_true", help="find only the user equilibrium")
     formats = ", ".join(FORMATS)
@@ -89,7 +91,8 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError(f"--gap must be positive and finite, got {options.gap}.")
     if options.max_rounds < 0:
         raise ValueError(f"--max-rounds must not be negative, got {options.max_rounds}.")
-    taken = {path.resolve() for path in (options.net, options.trips, options.nodes) if path}
+    found = beside(options.net, *NODE_FILES), beside(options.net, "config.csv")
+    taken = {path.resolve() for path in (options.net, options.trips, options.nodes, *found) if path}
     outputs = {"--output": options.output, "--csv": options.csv, "--plot": options.plot}
     for flag, path in outputs.items():
         if path is None:

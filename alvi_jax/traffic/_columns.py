@@ -18,12 +18,20 @@ LINK_NAMES = {
     "total_capacity": "vdf_cap vdf_cap1",
     "directed": "directed",
 }
+CSV_LINK_NAMES = LINK_NAMES | {
+    "toll": "toll vdf_toll vdf_toll1",
+    "type": "",
+    "direction": "direction dir",
+    "uses": "allowed_uses allowed_use",
+    "modes": "modes",
+}
 DEMAND_NAMES = {
     "origin": "o_zone_id from_zone_id o_node_id origin_id origin from o",
     "destination": "d_zone_id to_zone_id d_node_id destination_id destination to d",
     "demand": "volume demand trips flow",
 }
-NODE_NAMES = {"node": "node_id", "zone": "zone_id"}
+NODE_NAMES = {"node": "node_id", "zone": "zone_id", "type": "node_type", "centroid": "is_centroid"}
+CONFIG_NAMES = {"length": "long_length", "speed": "speed"}
 
 UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
@@ -31,6 +39,11 @@ UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 def plain(name: str) -> str:
     """A name without its unit, letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", UNIT.sub("", name)).casefold()
+
+
+def unit_of(name: str) -> str:
+    """What a column's name has in brackets."""
+    return "".join(unit[1:-1] for unit in UNIT.findall(name)).strip()
 
 
 def meanings(names: dict[str, str]) -> dict[str, str]:

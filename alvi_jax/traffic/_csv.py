@@ -1,20 +1,28 @@
-"""Links, demand and nodes in CSV, named as in the General Modeling Network Specification."""
+"""Tables in CSV, whose columns are known by their names."""
 
 import csv
 import itertools
-import math
+import re
+import unicodedata
 from collections.abc import Iterator
+from pathlib import Path
 
-from ._columns import DEMAND_NAMES, LINK_NAMES, NODE_NAMES, meanings, plain
-from ._tables import Link, Links, Trips, link_number
+from ._columns import meanings, plain
+from ._tables import Label
 from ._text import Text, quoted
 
 _SEPARATORS = ",;\t| "
 _MAX_TITLE_LINES = 100  # searched for a header, besides empty ones
-_MINUTES = 60.0  # speeds are per hour, and GMNS tools give times in minutes
-_DEFAULT_B, _DEFAULT_POWER = 0.15, 4.0  # of the Bureau of Public Roads
-_TRUTH: dict[str, bool] = dict.fromkeys(("", "1", "1.0", "true", "t", "yes", "y"), True)
+_TRUTH: dict[str, bool] = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True)
 _TRUTH |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), False)
+# Numbers, also as a spreadsheet may have mangled them, and marks for a missing value.
+_NO_NAME = re.compile(r"(?![0-9]{19,}$)[\W\d]*(e[+-][0-9]+)?|n/?a|null|none|#.*", re.IGNORECASE)
+
+
+def beside(path: str | Path, *names: str) -> Path | None:
+    """Another table in the same folder."""
+    files = sorted(Path(path).parent.glob("*"))
+    return next((file for file in files if file.name.lower().removesuffix(".gz") in names), None)
 
 
 def _cells(text: Text, lines: Iterator[str], separator: str) -> Iterator[list[str]]:
@@ -44,97 +52,60 @@ def _header(
     raise text.error(f"found no header with the columns {wanted}. {found}", number)
 
 
-def _rows(text: Text, names: dict[str, str], needed: tuple[str, ...]) -> Iterator[dict[str, str]]:
-    """The cells of each row below the header, by their meaning."""
-    lines = text.raw_lines()
-    header, columns, separator = _header(text, lines, names, needed)
-    for column, listed in names.items():
-        places = [index for index, meaning in enumerate(columns) if meaning == column]
-        others = [index for index in places if plain(header[index]) != plain(listed.split()[0])]
-        if len(places) < 2 or column == "type":
-            continue
-        # Beside GMNS's own name for a link's number, another name is someone's extra column.
-        if column in needed or len(places) - len(others) != 1:
-            both = " and ".join(header[index] for index in places)
-            raise text.error(f"the columns {both} mean the same. Remove or rename all but one.")
-        columns = ["" if index in others else meaning for index, meaning in enumerate(columns)]
-    width = max(index for index, name in enumerate(header) if name) + 1
-    for row in _cells(text, lines, separator):
-        if not any(row) or row[0].startswith("#") or row == header:
-            continue
-        if len(row) < width or any(row[len(header) :]):
-            raise text.error(
-                f"the header has {width} columns, but this row has {len(row)}: "
-                f"{quoted(separator.join(row))}. It is truncated, or a value holds the separator."
-            )
-        yield dict(zip(columns, row, strict=False))
-    text.check_decimal_marks()
+class Table:
+    """Iterating gives the cells of each row by their meaning. NaN is GMNS's empty cell."""
 
+    def __init__(self, text: Text, names: dict[str, str], needed: tuple[str, ...]) -> None:
+        self.text, self._lines = text, text.raw_lines()
+        self.header, columns, self._separator = _header(text, self._lines, names, needed)
+        self.line = text.line
+        self._places: dict[str, int] = {}
+        self._labels: dict[str, Label] = {}
+        self._spellings: dict[int, str] = {}
+        for column in filter(columns.__contains__, names):
+            places = [index for index, meaning in enumerate(columns) if meaning == column]
+            own = [i for i in places if plain(self.header[i]) == plain(names[column].split()[0])]
+            # Beside GMNS's own name for a link's number, another name is someone's extra column.
+            if len(places) > 1 and (column in needed or len(own) != 1):
+                both = " and ".join(self.header[index] for index in places)
+                raise text.error(f"the columns {both} mean the same. Remove or rename all but one.")
+            self._places[column] = (own or places)[0]
+        self.names = {column: self.header[index] for column, index in self._places.items()}
 
-def read_links(text: Text) -> Links:
-    rows, reverses = [], []
-    for cells in _rows(text, LINK_NAMES, ("tail", "head")):
-        link = Link(
-            line=text.line,
-            tail=text.integer(cells["tail"], "a node"),
-            head=text.integer(cells["head"], "a node"),
-            capacity=_capacity(text, cells),
-            length=link_number(text, cells, "length", math.nan),
-            time=_time(text, cells),
-            b=link_number(text, cells, "b", _DEFAULT_B),
-            power=link_number(text, cells, "power", _DEFAULT_POWER),
-            toll=link_number(text, cells, "toll", 0.0),
-        )
-        rows.append(link)
-        if (directed := _TRUTH.get(cells.get("directed", "").lower())) is None:
-            raise text.error(f"directed must be true or false, got {quoted(cells['directed'])}.")
-        if not directed:
-            reverses.append(link._replace(tail=link.head, head=link.tail))
-    return Links(text, rows + reverses)
+    def __iter__(self) -> Iterator[dict[str, str]]:
+        text, header = self.text, self.header
+        width = max(index for index, name in enumerate(header) if name) + 1
+        for row in _cells(text, self._lines, self._separator):
+            if not any(row) or row == header:
+                continue
+            if row[0].startswith("#"):
+                if len(row) >= width and any(row[1:]) and self._separator != " ":
+                    text.warn("this row starts with #, so it is skipped as a remark.", text.line)
+                continue
+            if len(row) < width or any(row[len(header) :]):
+                raise text.error(
+                    f"the header has {width} columns, but this row has {len(row)}: "
+                    f"{quoted(self._separator.join(row))}. It is truncated, or a value holds the "
+                    f"separator."
+                )
+            yield {c: "" if row[i].lower() == "nan" else row[i] for c, i in self._places.items()}
+        text.check_decimal_marks()
 
+    def truth(self, cells: dict[str, str], column: str) -> bool | None:
+        """None for an empty cell or an absent column."""
+        if (token := cells.get(column, "")) and token.lower() not in _TRUTH:
+            cause = f"{self.names[column]} must be true or false, got {quoted(token)}."
+            raise self.text.error(cause)
+        return _TRUTH.get(token.lower())
 
-def _capacity(text: Text, cells: dict[str, str]) -> float:
-    """GMNS gives the capacity of one lane."""
-    if cells.get("total_capacity"):
-        return link_number(text, cells, "total_capacity", None)
-    if "capacity" not in cells:
-        raise text.error("the link has no capacity. Add a column of that name.")
-    lanes = link_number(text, cells, "lanes", 1.0)
-    return link_number(text, cells, "capacity", None) * lanes if lanes else 0.0
-
-
-def _time(text: Text, cells: dict[str, str]) -> float:
-    if cells.get("time"):
-        return link_number(text, cells, "time", None)
-    if not (cells.get("length") and cells.get("speed")):
-        raise text.error("the link has no free-flow time. Give vdf_fftt, or length and free_speed.")
-    length, speed = (link_number(text, cells, column, None) for column in ("length", "speed"))
-    return _MINUTES * length / speed if speed else math.inf
-
-
-def read_zones(text: Text) -> dict[int, list[int]]:
-    """The nodes of each zone."""
-    zones: dict[int, list[int]] = {}
-    for cells in _rows(text, NODE_NAMES, ("node", "zone")):
-        if cells["zone"]:
-            zone, node = (text.integer(cells[kind], f"a {kind}") for kind in ("zone", "node"))
-            zones.setdefault(zone, []).append(node)
-    return zones
-
-
-def read_trips(text: Text, zones: dict[int, list[int]] | None) -> Trips:
-    """Without `zones`, each zone is the node of the same number."""
-
-    def node(token: str) -> int:
-        zone = text.integer(token, "a zone")
-        if len(nodes := [zone] if zones is None else zones.get(zone, [])) != 1:
-            raise text.error(f"zone {zone} must have one node in the nodes file, not {len(nodes)}.")
-        return nodes[0]
-
-    trips = Trips(text)
-    for cells in _rows(text, DEMAND_NAMES, ("origin", "destination", "demand")):
-        trips.add(node(cells["origin"]), node(cells["destination"]), cells["demand"])
-    if trips.demand.size == 0:
-        raise text.error("there are no rows below the header.")
-    trips.check_repeats()
-    return trips
+    def label(self, token: str, kind: str) -> Label:
+        """The number or the name of a node or a zone."""
+        if token in self._labels:
+            return self._labels[token]
+        if not _NO_NAME.fullmatch(token):
+            return self._labels.setdefault(token, unicodedata.normalize("NFC", token))
+        number = self.text.integer(token, f"a {kind} that has no name")
+        digits = re.split("[.,]", token.lstrip("+"))[0]
+        if kind == "node" and (other := self._spellings.setdefault(number, digits)) != digits:
+            raise self.text.error(f"the nodes {other} and {digits} have one number. Rename one.")
+        return self._labels.setdefault(token, number)

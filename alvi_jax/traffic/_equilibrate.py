@@ -11,7 +11,7 @@ from .._solvers.base import AbstractSolver
 from ._balance import Balancer
 from ._costs import Costs, HostCosts
 from ._graph import Graph, Search
-from ._network import Network
+from ._network import Network, labels_of
 from ._paths import Paths
 
 ROUNDING = 1e-14  # the relative error of a path's cost
@@ -94,9 +94,10 @@ def _loaded(network: Network, graph: Graph, costs: HostCosts, known: Paths | Non
     link_costs = np.nan_to_num(costs(flows), nan=0.0, posinf=0.0, neginf=0.0)
     lengths, pairs, links = Search(graph, link_costs).routes(np.where(unserved, np.inf, -np.inf))
     for pair in np.flatnonzero(unserved & (lengths == np.inf))[:1]:
+        start, end = labels_of(network, np.array([network.origins, network.destinations])[:, pair])
         raise ValueError(
-            f"`demand` has {demand[pair]:g} trips from node {network.origins[pair]} to "
-            f"node {network.destinations[pair]}, but no route joins them."
+            f"`demand` has {demand[pair]:g} trips from node {start} to node {end}, "
+            f"but no route joins them."
         )
     shortest = Paths.create(links, pairs, demand[pairs])
     return shortest if known is None else known.joined(shortest)

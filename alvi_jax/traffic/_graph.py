@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ._network import Network
+from ._network import Network, impassable
 
 _BATCH_ENTRIES = 2**20  # of the distance table in one search, which Ctrl-C cannot interrupt
 
@@ -38,11 +38,10 @@ class Graph:
     def __init__(self, network: Network) -> None:
         ends = network.tails, network.heads, network.origins, network.destinations
         labels, (tails, heads, origins, destinations) = _numbered(ends)
-        first = network.first_thru_node
-        closed = 0 if first is None else int(np.sum(labels < first))
+        closed = np.flatnonzero(impassable(network, labels))
         leaving = np.arange(labels.size)
-        leaving[:closed] += labels.size
-        self.size = labels.size + closed
+        leaving[closed] = labels.size + np.arange(closed.size)
+        self.size = labels.size + closed.size
         self.tails, self.heads, self.sources = leaving[tails], heads, leaving[origins]
         self.sinks = np.where(origins == destinations, self.sources, destinations)
 

@@ -36,6 +36,8 @@ class Network(eqx.Module):
         power: How steeply the delay grows.
         tolls: Charges, in units of time. They steer drivers but are no part of travel time.
         first_thru_node: Nodes below this may start or end a route, but cannot be passed.
+        centroids: Further nodes that cannot be passed. Held as a tuple.
+        node_names: The names of the nodes 0, 1, 2 and so on, if they have any. Held as a tuple.
     """
 
     tails: np.ndarray
@@ -49,6 +51,8 @@ class Network(eqx.Module):
     power: Any
     tolls: Any
     first_thru_node: int | None = eqx.field(static=True)
+    centroids: tuple[int, ...] = eqx.field(static=True)
+    node_names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -64,6 +68,8 @@ class Network(eqx.Module):
         power: Any = 4.0,
         tolls: Any = 0.0,
         first_thru_node: int | None = None,
+        centroids: Any = (),
+        node_names: Any = None,
     ) -> None:
         self.tails, self.heads = _ends("tails", tails, "heads", heads)
         links = self.tails.size
@@ -85,6 +91,12 @@ class Network(eqx.Module):
         if first_thru_node is not None:
             require_count("first_thru_node", first_thru_node)
         self.first_thru_node = None if first_thru_node is None else int(first_thru_node)
+        self.centroids = tuple(np.unique(_nodes("centroids", centroids)).tolist())
+        self.node_names = None if node_names is None else tuple(map(str, node_names))
+        if self.node_names is not None:
+            nodes = np.concatenate([self.tails, self.heads, self.origins, self.destinations])
+            for node in nodes[(nodes < 0) | (nodes >= len(self.node_names))][:1]:
+                raise ValueError(f"`node_names` has no entry for node {node}.")
         if is_concrete((self.capacity, self.b)):
             closed = np.flatnonzero((self.capacity == 0) & (self.b > 0))
             if closed.size:
@@ -109,6 +121,18 @@ class Network(eqx.Module):
     def link_times(self, flows: Any) -> Array:
         """The travel time of each link under `flows`, without tolls."""
         return delay_of(self)(as_link_vector(self, flows))
+
+
+def impassable(network: Network, nodes: np.ndarray) -> np.ndarray:
+    """Whether each of `nodes` may only start or end a route."""
+    first = network.first_thru_node
+    return np.isin(nodes, network.centroids) | (False if first is None else nodes < first)
+
+
+def labels_of(network: Network, nodes: np.ndarray) -> list[Any]:
+    """The names of `nodes`, or their numbers."""
+    names = network.node_names
+    return nodes.tolist() if names is None else [names[node] for node in nodes]
 
 
 def delay_of(network: Network) -> Delay:

@@ -1,14 +1,17 @@
 """The readers of networks from files."""
 
 import os
-from pathlib import Path
 
-from . import _csv, _tntp
+from . import _gmns, _tntp, _zones
+from ._columns import CSV_LINK_NAMES, DEMAND_NAMES, plain
+from ._csv import Table, beside
 from ._network import Network
 from ._tables import as_network
 from ._text import Text
+from ._units import check_periods
 
 FilePath = str | os.PathLike[str]
+NODE_FILES = ("node.csv", "nodes.csv")
 
 
 def read_tntp(
@@ -37,7 +40,8 @@ def read_tntp(
     """
     net, trips = Text("net_path", net_path), Text("trips_path", trips_path)
     links = _tntp.read_links(net).overridden(toll_factor, distance_factor, None)
-    return as_network(links, _tntp.read_trips(trips, links))
+    demand = _tntp.read_trips(trips, links)
+    return as_network(links, demand, list(demand.zones), set())
 
 
 def read_csv(
@@ -53,16 +57,20 @@ def read_csv(
     Specification. Either file may also be in the TNTP format.
 
     Links and pairs keep the order of the files, and the reverse of each undirected link follows
-    them all. Closed links, gzip and the limit on size are as for `read_tntp`.
+    them all. Closed links, gzip and the limit on size are as for `read_tntp`. Units come from the
+    header, as in `length (m)`, or from a `config.csv` beside the links. Nodes may have names.
 
     Args:
         links_path: A table with `from_node_id`, `to_node_id`, `capacity`, and either `vdf_fftt` or
             `length` and `free_speed`, which give the time in minutes. It may have `lanes`, which
-            multiplies the capacity, `vdf_alpha`, `vdf_beta`, `toll` and `directed`.
+            multiplies the capacity, `vdf_alpha`, `vdf_beta`, `toll`, `directed`, `direction` and
+            `allowed_uses`. Links that admit no cars are left out.
         demand_path: A table with `o_zone_id`, `d_zone_id` and `volume`.
-        nodes_path: A table with `node_id` and `zone_id`, which gives each zone its one node.
-            Without it, a zone is the node of the same number.
-        first_thru_node: Nodes below this may start or end a route, but cannot be passed.
+        nodes_path: A table with `node_id`, `zone_id` and `node_type`. A zone's trips use its
+            centroid, or its only node, and no route passes a centroid. The default is a `node.csv`
+            beside the links, if it marks centroids. Otherwise a zone is the node of the same id.
+        first_thru_node: Nodes below this may start or end a route, but cannot be passed. With 0,
+            routes may pass centroids too.
         toll_factor: The time that one unit of toll is worth. Without it, tolls count as zero, with
             a warning if there are any.
         distance_factor: The time that one unit of length is worth, which is added to the tolls.
@@ -71,27 +79,29 @@ def read_csv(
         ValueError: With the file, the line and the cause, if a file is malformed or inconsistent.
     """
     net, demand = Text("links_path", links_path), Text("demand_path", demand_path)
-    links = _tntp.read_links(net) if _tntp.is_tntp(net) else _csv.read_links(net)
+    table = None if _tntp.is_tntp(net) else Table(net, CSV_LINK_NAMES, ("tail", "head"))
+    links = _gmns.read_links(table) if table else _tntp.read_links(net)
     links = links.overridden(toll_factor, distance_factor, first_thru_node)
+    by_node = False
     if _tntp.is_tntp(demand):
-        if nodes_path is not None:
-            raise ValueError(f"A nodes file needs demand in CSV, but {demand.path} is TNTP.")
-        return as_network(links, _tntp.read_trips(demand, links))
-    zones = None if nodes_path is None else _csv.read_zones(Text("nodes_path", nodes_path))
-    if zones is None:
-        _warn_of_unread_zones(demand, Path(net.path).with_name("node.csv"))
-    return as_network(links, _csv.read_trips(demand, zones))
-
-
-def _warn_of_unread_zones(demand: Text, nodes_path: Path) -> None:
-    """A GMNS folder may number its zones apart from its nodes, and trips would then go astray."""
-    try:
-        zones = _csv.read_zones(Text("nodes_path", nodes_path)) if nodes_path.is_file() else {}
-    except (OSError, ValueError):
-        return
-    if any(zone not in nodes for zone, nodes in zones.items() if zone > 0):
-        demand.warn(
-            f"each zone is read as the node of the same number, but {nodes_path} gives zones other "
-            f"nodes. To use it, pass it as `nodes_path` or `--nodes`.",
-            1,
-        )
+        trips = _tntp.read_trips(demand, links)
+    else:
+        pairs = Table(demand, DEMAND_NAMES, tuple(DEMAND_NAMES))
+        by_node = plain(pairs.names["origin"]) == "onodeid"
+        if by_node != (plain(pairs.names["destination"]) == "dnodeid"):
+            raise demand.error("the columns o_node_id and d_node_id must come together.")
+        if table:
+            check_periods(table, pairs)
+        trips = _zones.read_trips(pairs)
+    nodes = _zones.Nodes("", {}, set())
+    if nodes_path is not None:
+        nodes = _zones.read_nodes(Text("nodes_path", nodes_path))
+    elif table and (path := beside(net.path, *NODE_FILES)):
+        text = Text("nodes_path", path)
+        try:
+            nodes = _zones.read_nodes(text)
+        except ValueError:
+            if any("centroid" in line.lower() for line in text.raw_lines()):
+                raise  # without centroids, a file that nobody asked for changes no flows
+    ends = list(trips.zones) if by_node else _zones.zone_nodes(trips, nodes, nodes_path is not None)
+    return as_network(links, trips, ends, set() if first_thru_node == 0 else nodes.centroids)

@@ -180,7 +180,8 @@ def read_trips(text: Text, links: Links) -> Trips:
     total = metadata.number(_TOTAL) if _TOTAL in metadata else None
     text.check_decimal_marks()
     columns = trips.columns()
-    _check_count(text, columns[:2].T, columns[2], "zone", _ZONES, max(zones, links.zones or 0))
+    labels = np.array(list(trips.zones), int)[columns[:2].T]
+    _check_count(text, labels, columns[2], "zone", _ZONES, max(zones, links.zones or 0))
     trips.check_repeats()
     if total is None:
         cause = f"<{_TOTAL}> is missing, so a truncated file would go unnoticed."

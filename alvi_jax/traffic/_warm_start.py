@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from scipy import sparse
 
-from ._network import Network
+from ._network import Network, impassable
 from ._paths import Paths
 
 
@@ -35,7 +35,7 @@ class SavedPaths(eqx.Module):
     def restored(self, network: Network) -> Paths:
         if self.layout != _layout(network):
             raise ValueError(
-                "`warm_start` comes from another network. The links, the pairs and "
+                "`warm_start` comes from another network. The links, the pairs, `centroids` and "
                 "`first_thru_node` must be the same; times, tolls and demand may differ."
             )
         pairs, links = np.asarray(self.pairs, int), np.asarray(self.links)
@@ -46,8 +46,7 @@ class SavedPaths(eqx.Module):
 
 def _layout(network: Network) -> int:
     """A checksum of all that decides whether a path is valid."""
-    first, checksum = network.first_thru_node, network.tails.size
-    closed = np.zeros(network.tails.size, bool) if first is None else network.tails < first
+    checksum, closed = network.tails.size, impassable(network, network.tails)
     for part in (network.tails, network.heads, network.origins, network.destinations, closed):
         checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
     return checksum

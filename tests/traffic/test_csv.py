@@ -80,7 +80,7 @@ def test_zones_take_their_nodes_from_the_nodes_file(tmp_path):
         ("demand", "volume", "count", 1, "no header with the columns volume"),
         ("demand", "2,1,0", "1,2,3", 4, "already given on line 3"),
         ("demand", "2,1,0", "1,8,3", 4, "No link has the node 8"),
-        ("demand", "2,1,0", "Total,,62.75", 4, "a zone must be a whole number"),
+        ("demand", "2,1,0", "Total,,62.75", 4, "a zone that has no name must be a whole"),
     ],
 )
 def test_faults_name_their_file_line_and_cause(tmp_path, file, old, new, line, cause):
