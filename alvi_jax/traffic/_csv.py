@@ -16,7 +16,7 @@ _MAX_TITLE_LINES = 100  # searched for a header, besides empty ones
 _TRUTH: dict[str, bool] = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True)
 _TRUTH |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), False)
 # Numbers, also as a spreadsheet may have mangled them, and marks for a missing value.
-_NO_NAME = re.compile(r"(?![0-9]{19,}$)[\W\d]*(e[+-][0-9]+)?|n/?a|null|none|#.*", re.IGNORECASE)
+_NO_NAME = re.compile(r"(?i)(?!\d{19,}$)\W?[\d\s.,']+(e[+-]\d+)?|\W*|n/?a|null|none|#.*")
 
 
 def beside(path: str | Path, *names: str) -> Path | None:

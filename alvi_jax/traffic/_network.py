@@ -51,8 +51,8 @@ class Network(eqx.Module):
     power: Any
     tolls: Any
     first_thru_node: int | None = eqx.field(static=True)
-    centroids: tuple[int, ...] = eqx.field(static=True)
-    node_names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    centroids: tuple[int, ...] = eqx.field(default=(), static=True)
+    node_names: tuple[str, ...] | None = eqx.field(default=None, static=True, repr=False)
 
     def __init__(
         self,

@@ -101,7 +101,7 @@ def read_csv(
         try:
             nodes = _zones.read_nodes(text)
         except ValueError:
-            if any("centroid" in line.lower() for line in text.raw_lines()):
-                raise  # without centroids, a file that nobody asked for changes no flows
+            if not (content := plain("".join(text.raw_lines()))) or "centroid" in content:
+                raise  # any other file was not asked for, and would change no flows
     ends = list(trips.zones) if by_node else _zones.zone_nodes(trips, nodes, nodes_path is not None)
     return as_network(links, trips, ends, set() if first_thru_node == 0 else nodes.centroids)

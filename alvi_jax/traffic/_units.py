@@ -71,8 +71,8 @@ def _configured(links_path: str) -> dict[str, _Unit]:
         return {}
     text = Text("config.csv", path)
     content = plain("".join(text.raw_lines()))
-    if "longlength" not in content and "speed" not in content:
-        return {}
+    if content and "longlength" not in content and "speed" not in content:
+        return {}  # another program's settings
     table = Table(text, CONFIG_NAMES, ("length",) if "longlength" in content else ("speed",))
     rows = [{c: _Unit(x, text, text.line) for c, x in cells.items() if x} for cells in table]
     if len(rows) != 1:

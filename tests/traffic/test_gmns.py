@@ -56,6 +56,7 @@ def test_units(read, columns, cells, config, minutes):
         ("length (furlong),free_speed (mph)", "1,1", None, "link.csv, line 1: .*'furlong'"),
         ("length,free_speed", "1,1", "long_length,speed\nkm,knot", "config.csv, line 2: .*'knot'"),
         ("length,free_speed", "1,1", "long_length,speed\nkm,kph\nm,kph", "one row"),
+        ("length,free_speed", "1,1", "", "config.csv, line 1: .*no table"),
         ("length (m),free_speed", "1,1", None, "speed has no unit"),
         ("length,free_speed (m/s)", "1,1", None, "length has no unit"),
         ("time (ticks)", "1", None, "'ticks'"),
@@ -124,6 +125,11 @@ def test_named_nodes_keep_their_names(read, tmp_path):
         read(links, demand + "\nTotal,Total,5")
 
 
+@pytest.mark.parametrize("name", ["1-2", "12e45", "1" * 32])
+def test_names_may_be_made_of_digits(read, name):
+    assert read(f"{ENDS},time\n{name},B,9,1", f"{DEMAND}{name},B,5").node_names == (name, "B")
+
+
 @pytest.mark.parametrize("node", ["", "NaN", "NULL", "#N/A", "1.000", "1 000", "1.2E+11", "01"])
 def test_a_damaged_number_is_not_a_name(read, node):
     with pytest.raises(ValueError, match="line 3: .*node"):
@@ -160,6 +166,8 @@ def test_zones_whose_centroid_is_in_doubt(read):
         read(ROADS, node=NODES.replace("30,3", "30,1"))
     with pytest.raises(ValueError, match="node.csv, line 2"):
         read(ROADS, node=NODES.replace("5,1,", "5"))
+    with pytest.raises(ValueError, match="node.csv, line 1"):
+        read(ROADS, node="")
     # As in Lima, where a centroid lies in a zone that another centroid stands for.
     nodes = "node_id,zone_id,node_type\n10,20,centroid\n20,20,centroid\n5,10,"
     with pytest.warns(UserWarning, match="node of the same id"):
