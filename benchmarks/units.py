@@ -9,10 +9,10 @@ from .common import print_table
 
 
 def rows(draws, solvers):
-    each = -(-draws // (2 * len(planted.PROXES)))
+    each = -(-draws // (2 * (len(planted.PROXES) + 1)))
     for solver in solvers:
         for dtype in (np.float64, np.float32):
-            results = []
+            results = [planted.ill_conditioned_trial(dtype, solver, seed) for seed in range(each)]
             for family in planted.PROXES:
                 results += [planted.trial(family, dtype, solver, seed) for seed in range(each)]
                 planted.forget_programs()

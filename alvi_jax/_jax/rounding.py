@@ -1,10 +1,11 @@
-"""Running a function with exaggerated rounding, to see the size of the terms that cancel in it.
+"""Running a function at a perturbed point, in ways that show the size of its terms.
 
-Differences in u cannot show that exp(u) - 1 is the difference of two terms of size 1.
+Differences in u alone would mislead. They cannot show that exp(u) - 1 is the difference of two
+terms of size 1, and they take u for a large term of exp(u - origin).
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,64 +18,140 @@ from .structure import BILINEAR, REARRANGING
 _EXACT = REARRANGING | {"abs", "max", "min", "stop_gradient"}
 _ADDING = ("add", "add_any", "sub")
 _SUMMING = (BILINEAR - {"mul"}) | {"cumsum", "reduce_sum", "scatter-add"}
+_PIECEWISE_LINEAR = _EXACT | {*_ADDING, "clamp", "reduce_max", "reduce_min", "scatter"}
+_POLYNOMIAL = BILINEAR | {"square"}
 _JUMPING = ("ceil", "floor", "round", "sign")
+_UNDERFLOWING = ("erfc", "exp", "exp2", "logistic", "pow")
+_INNER = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "remat2": "jaxpr"}
+
+# How a value depends on the inputs. A coordinate is an input in another unit or from another
+# origin, a term is a nonlinear function, and within a sum large terms may have cancelled.
+_CONSTANT, _COORDINATE, _TERM, _SUM = range(4)
+
+
+class _Mark(NamedTuple):
+    kind: int
+    rounded: bool
+
+
+_EXACT_CONSTANT = _Mark(_CONSTANT, False)
+
+
+class Perturbation(NamedTuple):
+    rounding: Any  # the terms of each sum are changed by about this fraction
+    limit: Any  # the largest relative move of a shifted input, or of a nonlinearity's argument
+    least: Any  # the least result of a function that could underflow
+    seed: Any
 
 
 def _decides(eqn: Any) -> bool:
     """Whether an equation turns real numbers into a choice."""
     if eqn.effects or not any(map(is_real, eqn.invars)):
         return False
+    if any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in eqn.outvars):
+        return False
     return eqn.primitive.name in _JUMPING or not any(map(is_real, eqn.outvars))
 
 
 def _body(eqn: Any) -> Any:
     """A call that holds a loop is a solver, whose start and steps say nothing of its result."""
-    body = jit_body(eqn)
+    key = _INNER.get(eqn.primitive.name)
+    body = jit_body(eqn) if key is None else eqn.params[key]
     looping = body is not None and any(e.primitive.name == "while" for e in equations(body))
     return None if looping else body
 
 
-def shaky(fn: Callable[..., Any], *at: Array) -> Callable[..., Any]:
-    """Returns `run(inputs, amount, seed)`: `fn(*inputs)` with the terms of each sum changed by
-    about the fraction `amount`. Branches stay as they are at `at`, so a jump adds nothing."""
-    program, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*at)
-    exact, choices = [False] * len(at), []
+def _is_curved(eqn: Any, marks: list[_Mark]) -> bool:
+    name, moving = eqn.primitive.name, sum(mark.kind != _CONSTANT for mark in marks)
+    if name in BILINEAR or name == "div":
+        return moving > 1 or (name == "div" and marks[1].kind != _CONSTANT)
+    return moving > 0 and name not in _PIECEWISE_LINEAR | _SUMMING and not _decides(eqn)
 
-    def record(eqn: Any, operands: list[Any], _: list[bool]) -> tuple[list[Any], bool]:
-        results = apply(eqn, operands)
-        if _decides(eqn):
-            choices.append(results)
-        return results, False
 
-    if any(map(_decides, equations(program))):
-        interpret(program, at, exact, record, _body)
-    sums = sum(eqn.primitive.name in _ADDING for eqn in equations(program))
+def _result_mark(eqn: Any, marks: list[_Mark]) -> _Mark:
+    name, kinds = eqn.primitive.name, [mark.kind for mark in marks if mark.kind != _CONSTANT]
+    if _decides(eqn):
+        return _EXACT_CONSTANT
+    rounded = name not in _EXACT or any(mark.rounded for mark in marks)
+    if kinds and (name in _SUMMING or (name in _ADDING and kinds != [_COORDINATE])):
+        return _Mark(_SUM, rounded)
+    return _Mark(_TERM if _is_curved(eqn, marks) else max(kinds, default=_CONSTANT), rounded)
 
-    def run(inputs: tuple[Array, ...], amount: Any, seed: Any) -> Any:
-        chosen, slots = iter(choices), iter(range(2 * sums))
-        shakes = amount * probe(jnp.zeros(2 * sums + 1, at[0].dtype), seed + 16)
 
-        def shaken(term: Array, shake: Array) -> Array:
-            return term + term * shake.astype(term.dtype)
+def _shifts(eqn: Any, marks: list[_Mark]) -> bool:
+    """Whether an equation measures a coordinate from a constant, or from another coordinate."""
+    adds = eqn.primitive.name in _ADDING and is_real(eqn.outvars[0])
+    return adds and max(mark.kind for mark in marks) == _COORDINATE
 
-        def rule(eqn: Any, operands: list[Any], rounded: list[bool]) -> tuple[list[Any], bool]:
+
+class Perturbed:
+    """`fn`, to be run near the point `at`. Branches stay as they are there, so a jump adds nothing.
+
+    Attributes:
+        is_plain: Whether it is linear and has nothing to limit.
+        may_fade: Whether it is more than piecewise polynomial, and so may only tend to zero.
+    """
+
+    def __init__(self, fn: Callable[..., Any], *at: Array) -> None:
+        self._program, shapes = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*at)
+        self._treedef = jax.tree.structure(shapes)
+        self._known: list[Any] = []  # the operands and results of each equation at `at`
+        self.is_plain, self.may_fade, self._sums = True, False, 0
+
+        def record(eqn: Any, operands: list[Any], marks: list[Any]) -> tuple[list[Any], Any]:
+            name, results, curved = eqn.primitive.name, apply(eqn, operands), _is_curved(eqn, marks)
+            self._known.append((operands, results))
+            self._sums += name in _ADDING
+            self.is_plain &= not (curved or _shifts(eqn, marks))
+            polynomial = name in _POLYNOMIAL or (name == "integer_pow" and eqn.params["y"] >= 0)
+            self.may_fade |= curved and not polynomial
+            return results, _result_mark(eqn, marks)
+
+        self._run(at, record)
+
+    def _run(self, inputs: tuple[Array, ...], rule: Any) -> list[Any]:
+        def marked(eqn: Any, operands: list[Any], marks: list[Any]) -> tuple[list[Any], Any]:
+            return rule(eqn, operands, [mark or _EXACT_CONSTANT for mark in marks])
+
+        marks: list[Any] = [_Mark(_COORDINATE, False)] * len(inputs)
+        return interpret(self._program, inputs, marks, marked, _body)[0]
+
+    def __call__(self, inputs: tuple[Array, ...], by: Perturbation) -> Any:
+        known, slots, dtype = iter(self._known), iter(range(2 * self._sums)), inputs[0].dtype
+        errors = by.rounding * probe(jnp.zeros(2 * self._sums + 1, dtype), by.seed + 16)
+
+        def with_error(term: Array, error: Array) -> Array:
+            return term + term * error.astype(term.dtype)
+
+        def limited(value: Array, reference: Array) -> Array:
+            reach = by.limit.astype(reference.dtype) * jnp.abs(reference)
+            near = jnp.clip(value, reference - reach, reference + reach)
+            return jnp.where((by.limit < jnp.inf) & jnp.isfinite(reference), near, value)
+
+        def rule(eqn: Any, operands: list[Any], marks: list[Any]) -> tuple[list[Any], Any]:
+            (old, old_results), mark = next(known), _result_mark(eqn, marks)
             if _decides(eqn):
-                return next(chosen), False
+                return old_results, mark
             name, real = eqn.primitive.name, [i for i, v in enumerate(eqn.invars) if is_real(v)]
+            for i in (i for i in real if marks[i].kind == _SUM and _is_curved(eqn, marks)):
+                operands[i] = limited(operands[i], old[i])
             if name in _ADDING:
-                for i in (i for i in real if rounded[i]):
-                    operands[i] = shaken(operands[i], shakes[next(slots)])
+                for i in (i for i in real if marks[i].rounded):
+                    operands[i] = with_error(operands[i], errors[next(slots)])
             elif name in _SUMMING and real:
                 i = real[-1] if name == "scatter-add" else min(real, key=lambda i: _size(eqn, i))
                 term = jnp.asarray(operands[i])
-                shake = amount * probe(jnp.zeros(term.size, at[0].dtype), seed + 32)
-                operands[i] = shaken(term, shake.reshape(term.shape))
-            return apply(eqn, operands), name not in _EXACT or any(rounded)
+                error = by.rounding * probe(jnp.zeros(term.size, dtype), by.seed + 32)
+                operands[i] = with_error(term, error.reshape(term.shape))
+            results = apply(eqn, operands)
+            if _shifts(eqn, marks):
+                results = [limited(results[0], old_results[0])]
+            if name in _UNDERFLOWING and mark.kind and real:
+                least = by.least.astype(results[0].dtype)
+                results = [jnp.where(jnp.abs(results[0]) < least, least, results[0])]
+            return results, mark
 
-        results = interpret(program, inputs, exact, rule, _body)[0]
-        return jax.tree.structure(shapes).unflatten(results)
-
-    return run
+        return self._treedef.unflatten(self._run(inputs, rule))
 
 
 def _size(eqn: Any, index: int) -> int:

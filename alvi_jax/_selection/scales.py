@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import eps_of, finite_or, max_norm, probe, sizes
-from .._jax.rounding import shaky
+from .._jax.rounding import Perturbation, Perturbed
 from .._linalg.estimates import spectral_norm
 from .bilevel import Bilevel
 
@@ -55,11 +55,13 @@ def measure_scales(bilevel: Bilevel, x: Array) -> Scales:
         inner += max_norm(finite_or(shift)) / (step * length(x))
 
     # A row whose terms cancel holds only their rounding, which must not pass for a weak force.
-    shakes = jnp.array([0, 0, _SHAKE], x.dtype)
-    values = jax.lax.map(
-        lambda pair: shaky(bilevel.outer, pair[0])(pair[:1], pair[1], 0),
-        (jnp.concatenate([points, points[:1]]), shakes),
-    )
+    def perturbed(pair: tuple[Array, Array]) -> Array:
+        at, rounding = pair
+        by = Perturbation(rounding, limit=rounding + jnp.inf, least=0 * rounding, seed=0)
+        return Perturbed(bilevel.outer, at)((at,), by)
+
+    roundings = jnp.array([0, 0, _SHAKE], x.dtype)
+    values = jax.lax.map(perturbed, (jnp.concatenate([points, points[:1]]), roundings))
     outer = terms(values[:2]) + jnp.abs(finite_or(values[2] - values[0])) / (_SHAKE * sizes(x))
     # An entry to which H is indifferent must not hold back the weakest one that it is tied to.
     weakest = positive_or(jnp.min(positive_or(outer, jnp.inf)), 1.0)

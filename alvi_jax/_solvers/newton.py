@@ -247,12 +247,16 @@ class Newton(AbstractSolver):
         new = select(accepted, new, old)
         merit = new.merit(noise)
         progress = merit < 0.7 * state.mark
-        damping = state.damping * jnp.where(accepted, jnp.where(length == 1, 0.3, 1.0), 100.0)
         # Eliminating the multipliers loses digits as δ falls, so δ follows the error of the solve.
         accurate = error < by_precision(error, 1e-5, 3e-3)
         passable = error < by_precision(error, 1e-3, 1e-1)
+        # A full and accurate step that gains little was held back by δ alone.
+        held_back = accurate & (length == 1) & (merit > 0.5 * old_merit) & (old.mu == 0)
+        relief = jnp.where(held_back, 0.01, 1.0).astype(delta.dtype)
+        damping = state.damping * jnp.where(accepted, jnp.where(length == 1, 0.3, 1.0), 100.0)
+        damping *= relief
         least_delta = jnp.where(
-            passable, state.least_delta * jnp.where(accurate, 0.2, 1.0), 10 * delta
+            passable, state.least_delta * relief * jnp.where(accurate, 0.2, 1.0), 10 * delta
         )
         best, best_merit = select(
             merit <= state.best_merit, (new.point, merit), (state.best, state.best_merit)

@@ -30,6 +30,12 @@ def rounding_weight(like: Any) -> float:
     return by_precision(like, 1e-4, 0.04)
 
 
+def resolution(like: Any) -> float:
+    """How much an entry's own size counts where its origin is arbitrary. At the default tolerance,
+    that allows it 45 units in the last place in float64, and 20 in float32."""
+    return by_precision(like, 1e-5, 0.25)
+
+
 def shake_length(like: Any) -> float:
     """The relative move over which slopes are measured."""
     return by_precision(like, 1e-5, 2e-4)
@@ -44,12 +50,10 @@ def _sizes(term: AbstractTerm, x: Any, weight: Callable[[Array], float]) -> Any:
     """|x|, plus `weight` times whatever else the projection rounds it against."""
     size = _map(jnp.abs, x)
     if isinstance(term, Ball):
-        other = _map(jnp.abs, term._center(x))
-    elif isinstance(term.term if isinstance(term, Conjugate) else term, PSDCone | Simplex):
-        other = term._pool(size)
-    else:
-        return size
-    return _map(lambda own, other: own + weight(own) * other, size, other)
+        return doubt(term, x)
+    if isinstance(term.term if isinstance(term, Conjugate) else term, PSDCone | Simplex):
+        return _map(lambda own, other: own + weight(own) * other, size, term._pool(size))
+    return size
 
 
 @by_member
@@ -59,6 +63,23 @@ def reach(term: AbstractTerm, x: Any) -> Any:
     if isinstance(term, Simplex):  # no entry may reach zero, where a logarithm is infinite
         return _map(lambda size, x: jnp.minimum(size, 0.5 * x / shake_length(x)), size, x)
     return size
+
+
+@by_member
+def doubt(term: AbstractTerm, x: Any) -> Any:
+    """The same, for a move that nothing limits. Only a set with no origin of its own needs less."""
+    if term._separable:
+        return _map(lambda x: resolution(x) * jnp.abs(x), x)
+    if isinstance(term, Ball):
+        return _map(lambda x, c: jnp.abs(x - c) + _coarse(x) * jnp.abs(c), x, term._center(x))
+    if isinstance(term, Halfspace | AbstractOpaque):
+        return _map(lambda x: _coarse(x) * jnp.abs(x), x)
+    return reach(term, x)
+
+
+def _coarse(like: Array) -> float:
+    """`resolution`, after a projection has rounded."""
+    return min(10 * resolution(like), 1.0)
 
 
 @by_member
@@ -76,12 +97,12 @@ def nudged(term: AbstractTerm, x: Any, move: Any) -> Any:
 
 
 def _box_error(x: Array, share: Array, lower: Array, upper: Array) -> Array:
-    size = jnp.abs(x) + tiny_of(x)
+    size = resolution(x) * jnp.abs(x) + tiny_of(x)
     return jnp.abs(jnp.clip(share, (x - upper) / size, (x - lower) / size))
 
 
 def _l1_share(x: Array, force: Array, terms: Array, weight: Array, center: Array) -> Array:
-    offset = (x - center) / (jnp.abs(x) + tiny_of(x))
+    offset = (x - center) / (resolution(x) * jnp.abs(x) + tiny_of(x))
     return jnp.clip(offset, (force - weight) / terms, (force + weight) / terms)
 
 
@@ -114,7 +135,7 @@ def _halfspace_error(x: Array, force: Array, terms: Array, normal: Array, offset
         for v, by in ((-force, normal), (terms, jnp.abs(normal)))
     )
     slack = offset[..., None] - jnp.sum(normal * x, axis=-1, keepdims=True)
-    gap = slack / (jnp.sum(jnp.abs(normal * x), axis=-1, keepdims=True) + tiny_of(x))
+    gap = slack / (_coarse(x) * jnp.sum(jnp.abs(normal * x), axis=-1, keepdims=True) + tiny_of(x))
     on_face = jnp.abs(force + price * normal) / (terms + blur * jnp.abs(normal))
     inside = jnp.maximum(jnp.abs(force) / terms, -gap)
     on_face = jnp.maximum(on_face, jnp.abs(gap))

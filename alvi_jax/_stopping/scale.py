@@ -4,18 +4,23 @@ A row's error is a componentwise backward error, after Oettli and Prager: about 
 in its own terms that would make it exact. No row lends scale to another.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, divide, finite_or, max_norm, probe, tiny_of, worst
-from .._jax.rounding import shaky
+from .._jax.rounding import Perturbation, Perturbed
 from .._model.kkt import KKT, Point
 from . import rows
 from .tolerance import default_rtol
 
-PROBES = 4  # evaluations of G that one measurement costs
+PROBES = 4  # directions of each kind
+_ONWARD = 0.618  # of the way from the start; a whole multiple could land on the next solution
+_FADED = 1e3  # the fall along that way
+_BEND = 32  # the ratio of a secant to the slope, beyond which the secant is ignored
 _NOISY_CONSTANT = 1e-13  # the rounding of data that were computed in float64
 _SPREADS = 6
 _FIRM = 1e-3  # a force of this share of its row's terms is no rounding error
@@ -41,39 +46,70 @@ class Scale(eqx.Module):
         return jnp.concatenate([self.force, self.theta])
 
 
-def measure(kkt: KKT, point: Point) -> Scale:
-    """Shake each free entry by a fraction of itself, inside the domain, and see what each row does.
+def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
+    """Perturb each free entry, inside the domain, and see what each row does. Also gives the
+    evaluations of G that this took.
 
-    Constants and held entries are exact, so they count only for the rounding that they cause.
+    The first samples move an entry by a fraction of itself, but a difference such as u - origin
+    only by that fraction of the difference. The next ones move it by what its rounding leaves in
+    doubt. So neither depends on the origin, beyond that rounding. Constants and held entries are
+    exact, so they count only for the rounding that they cause.
     """
     x, p = point.x, point.p
-    length, weight = rows.shake_length(x), rows.rounding_weight(x)
-    # In float32 the default tolerance is 80 roundings, and a conflict can hide in so many.
-    strictness = by_precision(x, 1.0, 0.1)
-    x_reach = jnp.where(kkt.domain.blocks(x, point.force), 0.0, kkt.domain.map(rows.reach, x))
-    p_reach = kkt.dual.map(rows.reach, p)
-    force, theta = shaky(kkt.force, x, p), shaky(kkt.theta, x)
+    length, weight, rtol = rows.shake_length(x), rows.rounding_weight(x), default_rtol(x)
+    free = ~kkt.domain.blocks(x, point.force)
+    x_reach, p_reach = jnp.where(free, kkt.domain.map(rows.reach, x), 0.0), kkt.dual.map(rows.reach, p)
+    x_doubt = jnp.minimum(x_reach, kkt.domain.map(rows.doubt, x))
+    field = Perturbed(lambda x, p: kkt.evaluate(x, p).field, x, p)
+    kinds = 1 if field.is_plain else 4 if field.may_fade else 2
+    samples = PROBES * min(kinds, 2) + 2 * field.may_fade
+    onward = kkt.domain.prox(x + _ONWARD * (x - start.x)) - x
 
-    def sample(seed: Array, changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sample(index: Array, found: Array) -> Array:
+        seed, kind = index % PROBES, index // PROBES + jnp.asarray(index > 2 * PROBES, index.dtype)
+
+        def chosen(*options: Any) -> Array:
+            values = [jnp.asarray(option, x.dtype) for option in options[:kinds]]
+            return jax.lax.select_n(kind.astype(jnp.int32), *values) if kinds > 1 else values[0]
+
         # The first direction scales the point, which terms of one sign cannot cancel.
         dx, dp = (
             jnp.where(seed == 0, -jnp.sign(v), probe(v, seed + i)) for i, v in ((0, x), (8, p))
         )
-        near = kkt.domain.map(rows.nudged, x, length * dx * x_reach)
-        new = (
-            force((near, p + length * dp * p_reach), length * weight, seed) - point.force,
-            theta((near,), length * weight / strictness, seed) - point.theta,
+        moves = length * dx * x_reach, rtol * dx * x_doubt, onward, -onward / _ONWARD
+        near = kkt.domain.map(rows.nudged, x, chosen(*moves))
+        by = Perturbation(
+            rounding=chosen(length * weight, *[rtol * min(weight, rows.resolution(x))] * 3),
+            limit=chosen(length, jnp.inf, jnp.inf, jnp.inf),
+            least=chosen(0.0, 0.0, 1e6 * tiny_of(x), 0.0),
+            seed=seed,
         )
-        return jax.tree.map(
-            lambda old, new: jnp.maximum(old, finite_or(jnp.abs(new))), changes, new
-        )
+        new = field((near, p + chosen(length, rtol, 0.0, 0.0) * dp * p_reach), by)
+        size = jnp.where(kind < 2, finite_or(jnp.abs(new - point.field)), jnp.abs(new))
+        return jnp.maximum(found, jnp.where(jnp.arange(len(found))[:, None] == kind, size[None], 0.0))
 
-    changes = jax.lax.fori_loop(0, PROBES, sample, (jnp.zeros_like(x), jnp.zeros_like(p)))
-    underflow = tiny_of(x) ** 0.8
-    return Scale(
-        force=changes[0] / length + weight * jnp.abs(point.g) + underflow,
-        theta=changes[1] * (strictness / length) + weight * jnp.abs(point.theta) + underflow,
-    )
+    found = jax.lax.fori_loop(0, samples, sample, jnp.zeros((kinds, kkt.n + kkt.m), x.dtype))
+    # In float32 the default tolerance is 80 roundings, and a conflict can hide in so many.
+    strictness = jnp.where(jnp.arange(kkt.n + kkt.m) < kkt.n, 1.0, by_precision(x, 1.0, 0.1))
+    terms = found[0] / length
+    if not field.is_plain:
+        # Within a loop or a callback nothing is limited, and a secant may dwarf the slope.
+        doubt = found[1] / rtol
+        terms = jnp.where(terms * rows.resolution(x) > _BEND * doubt, 0.0, terms)
+    terms = strictness.astype(x.dtype) * terms
+    if not field.is_plain:
+        terms = jnp.maximum(terms, doubt)
+    terms += weight * jnp.abs(jnp.concatenate([point.g, point.theta])) + tiny_of(x) ** 0.8
+    if field.may_fade:
+        terms = jnp.where(_fades(jnp.abs(point.field) + 4 * rtol * terms, *found[2:]), jnp.nan, terms)
+    return Scale(*kkt.split(terms)), samples
+
+
+def _fades(here: Array, ahead: Array, behind: Array) -> Array:
+    """The rows that only tend to zero: they have fallen along the way, yet nothing pushes back
+    further on. An exact zero there is a plateau of true solutions."""
+    small = ahead <= here + tiny_of(here) ** 0.4 * behind
+    return small & (ahead != 0) & (behind > _FADED * here)
 
 
 def with_noisy_constants(kkt: KKT, scale: Scale, point: Point) -> Scale:

@@ -48,9 +48,8 @@ class Tolerance(eqx.Module):
         return passed & (residual < jnp.inf)
 
     def satisfies(self, residual: Array, error: Array) -> Array:
-        """Whether to stop at once. By default, a large-scale problem is polished further."""
+        """Whether to stop at once. By default, a point is polished down to its rounding."""
         accepted = self.accepts(residual, error)
         if self.rtol is not None:
             return accepted
-        polished = residual <= by_precision(error, 1e-9, 0.0)
-        return accepted & (polished | (error <= by_precision(error, 1e-14, 5e-7)))
+        return accepted & (error <= by_precision(error, 1e-14, 5e-7))

@@ -11,7 +11,7 @@ from jax import Array
 from .._common.numerics import divide, max_norm, tiny_of, worst
 from .._jax.control import run_if, select
 from .._model.kkt import KKT, Point
-from .scale import PROBES, Scale, drift, measure, snapped, with_noisy_constants
+from .scale import Scale, drift, measure, snapped, with_noisy_constants
 from .tolerance import Tolerance
 
 PASSED = -1000.0  # scores below this belong to points that pass in every row
@@ -58,13 +58,13 @@ class _Snap(NamedTuple):
     done: Array
 
 
-def _fresh_scale(kkt: KKT, point: Point, start: Point, stuck: Array) -> Scale:
-    scale = measure(kkt, point)
+def _fresh_scale(kkt: KKT, point: Point, start: Point, stuck: Array) -> tuple[Scale, int]:
+    scale, cost = measure(kkt, point, start)
     if kkt.m and not kkt.domain.is_everything:
         scale = run_if(stuck, lambda scale: with_noisy_constants(kkt, scale, point), scale)
     errors = scale.errors(kkt, point)
     excess = divide(drift(kkt, scale, point, start, jnp.concatenate(errors)), worst(*errors))
-    return jax.tree.map(lambda t: jnp.where(excess > 1, t / excess + tiny_of(t), t), scale)
+    return jax.tree.map(lambda t: jnp.where(excess > 1, t / excess + tiny_of(t), t), scale), cost
 
 
 def judge(
@@ -94,7 +94,7 @@ def judge(
 
     def attempt(carry: tuple[Verdict, Point, Array]) -> tuple[Verdict, Point, Array]:
         old, point, _ = carry
-        first, scale = old.evals == 0, _fresh_scale(kkt, point, start, stuck)
+        first, (scale, cost) = old.evals == 0, _fresh_scale(kkt, point, start, stuck)
         quality = grade(kkt, tolerance, scale, point)
         passed = tolerance.accepts(quality.residual, quality.error)
         quiet = quality.residual <= _NOISE * jnp.maximum(kkt.residual(start), max_norm(scale.terms))
@@ -103,7 +103,7 @@ def judge(
         # Zeroing what is not noise could jump to another solution, such as a trivial one.
         slight = max_norm(trial.point.x - point.x) <= _NOISE * max_norm(point.x)
         kept = select(first | passed, (point, scale, quality), (old.point, old.scale, old.quality))
-        verdict = Verdict(*kept, old.evals + PROBES + 2 * trial.done)
+        verdict = Verdict(*kept, old.evals + cost + 2 * trial.done)
         # At rest it is worth measuring the zeros afresh, even if the old scale fails them.
         return verdict, trial.point, (trial.passes | (wanted & stuck)) & (quiet | slight)
 

@@ -54,9 +54,9 @@ def passes(family):
 @given(seed=st.integers(0, 10**6), copy=st.integers(0, 1))
 def test_a_solution_passes_and_fails_once_one_copy_is_off(family, seed, copy):
     data, truth = planted.draw(family, F64, seed)
-    x = truth["x"] * data["unit"]
+    x = truth["x"] * data["unit"] + data["origin"]
     assert passes(family)(data, x, truth["p"])
-    data["q"][copy] += 1e-4 * data["weights"][copy]
+    data["q"][copy] += (1e-4 + 1e3 * truth["spacing"]) * data["weights"][copy]
     assert not passes(family)(data, x, truth["p"])
 
 
