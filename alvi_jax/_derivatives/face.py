@@ -16,6 +16,7 @@ from jax import Array
 
 from .._common.numerics import divide, eps_of, finite_or, max_norm, probe, tiny_of
 from .._jax.slopes import guarded
+from .._jax.ties import one_sided
 from .._linalg import jacobian as jac
 from .._linalg.scaling import Scaling, Support, equilibrate_dense, equilibrate_sampled
 from .._linalg.system import System
@@ -39,15 +40,6 @@ class _FaceScaling(Scaling):
         return self.face_step
 
 
-def field(kkt: KKT, w: Array) -> Array:
-    """F, with masks left as they are."""
-    x, p = kkt.split(w)
-    if not kkt.m:
-        return kkt.operator(x)
-    theta, pullback = kkt.linearize(x)
-    return jnp.concatenate([kkt.operator(x) + pullback(p), -theta])
-
-
 def linearized(fn: Callable[[Any], Array], at: Any, strict: bool = False) -> Callable[[Any], Array]:
     return guarded(jax.linearize(fn, at)[1], at, strict=strict)
 
@@ -62,12 +54,14 @@ class Face:
     """
 
     def __init__(
-        self, kkt: KKT, w: Array, mu: Array | None, dense: bool, scaled: bool = True
+        self, kkt: KKT, w: Array, moving: list[int], mu: Array | None, dense: bool, scaled: bool
     ) -> None:
+        """`moving` numbers the leaves of `kkt` that have tangents."""
         self.kkt, self.w = kkt, w = jax.lax.stop_gradient((kkt, w))
-        self.mu, self.point = mu, kkt.at(w)
+        self.mu, self.point, self.is_scaled = mu, kkt.at(w), scaled
+        self._call = one_sided(kkt.operator, self.point.x, moving)
         self.matrix = self.dense_jacobian() if dense else None
-        self.product = self.matrix or linearized(functools.partial(field, kkt), w)
+        self.product = self.matrix or linearized(functools.partial(self.field, kkt), w)
         self.is_diagonal = mu is None and kkt.primal.separable and kkt.dual.separable
         self._locate(self._steps())
         if kkt.primal.is_weighted and mu is None:
@@ -75,11 +69,21 @@ class Face:
         live = (~self.held).astype(w.dtype)
         self.row, self.column = self._scales() if scaled else (live, live)
 
+    def field(self, kkt: KKT, w: Array) -> Array:
+        """F, with masks left as they are, and one side taken at each kink of G."""
+        x, p = kkt.split(w)
+        g = self._call(kkt.operator, x)
+        if not kkt.m:
+            return g
+        theta, pullback = kkt.linearize(x)
+        return jnp.concatenate([g + pullback(p), -theta])
+
     def _locate(self, step: Array) -> None:
         kkt, w = self.kkt, self.w
         self.step, self.z = step, w - step * self.point.field
         image = kkt.prox(self.z, step, self.mu)
-        self.error = max_norm(divide(w - image, kkt.pool(jnp.abs(w))))
+        self.residual = w - image
+        self.error = max_norm(divide(self.residual, kkt.pool(jnp.abs(w))))
         probes = jnp.stack([probe(w, seed) for seed in range(1 if self.is_diagonal else 2)])
         images = jax.vmap(kkt.slope(self.z, step, self.mu))(probes)
         self.held = jnp.all(images == 0, axis=0)
@@ -96,7 +100,7 @@ class Face:
         kkt, x, p = self.kkt, self.point.x, self.point.p
 
         def force(x: Array) -> Array:
-            g = kkt.operator(x)
+            g = self._call(kkt.operator, x)
             return g if kkt.structure.affine_constraints else g + kkt.linearize(x)[1](p)
 
         theta = linearized(kkt.theta, x)
@@ -174,11 +178,15 @@ class Linearization:
     """The scaled system as a differentiable function of the solution and the problem.
 
     With `strict`, slopes that are not finite are kept wherever something moves along them.
+    `slopes_at` is a point at which to take J in place of `w`.
     """
 
-    def __init__(self, face: Face, kkt: KKT, w: Array, strict: bool = False) -> None:
+    def __init__(
+        self, face: Face, kkt: KKT, w: Array, strict: bool = False, slopes_at: Array | None = None
+    ) -> None:
         self.face, self.w, self.strict = face, w, strict
-        self.product = linearized(functools.partial(field, kkt), w, strict)
+        at = w if slopes_at is None else slopes_at
+        self.product = linearized(functools.partial(face.field, kkt), at, strict)
         self.z = face.z
         if not face.is_diagonal:
             self.z = w - face.step * kkt.at(w).field
@@ -204,6 +212,6 @@ class Linearization:
             lambda leaves: rebuild(leaves).prox(self.z, face.step, face.mu), (leaves,), (tangents,)
         )[1]
         shift = jnp.where(face.held, moved, 0.0)
-        force = linearized(lambda leaves: field(rebuild(leaves), self.w), leaves, self.strict)
+        force = linearized(lambda leaves: face.field(rebuild(leaves), self.w), leaves, self.strict)
         own = jnp.where(face.held, 0.0, moved) * (face.row / face.step)
         return shift, own - self._absorbed(force(tangents) + self.product(shift))

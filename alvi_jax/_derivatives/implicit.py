@@ -20,13 +20,14 @@ from .._linalg.sparse_jacobian import plan_for
 from .._linalg.sparse_system import factor_sparse
 from .._model.kkt import KKT
 from .._run import solution as codes
+from . import multiple_roots as roots
 from .face import Face, Linearization
 
 _INACCURATE = (
     "The derivative of this solution would be inaccurate: the solution is not isolated, its "
-    "system is too ill-conditioned for the dtype, or the operator has an infinite slope there. Use "
-    "float64, regularise the problem, or pass `ImplicitAdjoint(smoothing=...)`. For a "
-    "least-squares derivative, pass `ImplicitAdjoint(linear_solver=lineax.SVD())`."
+    "system is singular or too ill-conditioned for the dtype, or the operator has an infinite "
+    "slope there. Use float64, regularise the problem, or pass `ImplicitAdjoint(smoothing=...)`. "
+    "For a least-squares derivative, pass `ImplicitAdjoint(linear_solver=lineax.SVD())`."
 )
 _NO_DERIVATIVE = (
     "This solve cannot be differentiated, because JAX has no derivative of its `operator`: that "
@@ -94,6 +95,8 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
     w = _solution(treedef, throw, *primals)  # not `primals[1]`, which has no second derivative
     usable = codes.is_differentiable(code)
     moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+    if not moving:
+        return w, jnp.zeros_like(w)
     if not throw:
         # A zero cotangent times a NaN is NaN, so a failed lane is cut off at the parameters.
         moving = {i: jnp.where(usable, t, 0) for i, t in moving.items()}
@@ -107,7 +110,7 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         mu = None if adjoint.smoothing is None else jnp.asarray(adjoint.smoothing, w.dtype)
         quick = solver is None and mu is None and _ShortcutSolves.applies(kkt)
         dense = kkt.structure.affine if quick else solver is None and jac.is_small(kkt)
-        face = Face(kkt, at, mu, dense, scaled=not quick)
+        face = Face(kkt, at, list(moving), mu, dense, scaled=not quick)
         system = Linearization(face, kkt, at)
         shift, b = system.right_side(functools.partial(_rebuilt, treedef, leaves), varied, moving)
         solves = (_ShortcutSolves if quick else _Solves)(
@@ -116,12 +119,15 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         # JAX cannot differentiate a linear solve whose matrix and right-hand side are both
         # constant, so the matrix is given a dependence on the point that amounts to nothing.
         nothing = 0 * at
+        reverse = kkt.structure.reverse_mode
         scaled = jax.lax.custom_linear_solve(
             lambda y: system.matvec(y) + nothing * y,
             jnp.where(usable, b, 0.0),
             lambda _, b: solves.solve(b, transposed=False),
-            lambda _, b: solves.solve(b, transposed=True),
+            (lambda _, b: solves.solve(b, transposed=True)) if reverse else None,
         )
+        if not reverse:  # a loop that does nothing has JAX name the true obstacle to reverse mode
+            scaled = jax.lax.while_loop(lambda _: False, jnp.negative, scaled)
         return w, jnp.where(usable, shift + face.column * scaled, 0.0)
 
 
@@ -169,7 +175,8 @@ class _Solves:
                 if b.size > checked.SVD_ORDER:
                     return checked.by_lsmr(matvec, b, cutoff)
                 # Dependent constraints share their multiplier by least norm.
-                excuses = jnp.arange(b.size) >= kkt.n, self._other_side(face)
+                stays_null = functools.partial(roots.stays_null, face)
+                excuses = jnp.arange(b.size) >= kkt.n, self._other_side(face), stays_null
                 return checked.by_svd(matvec, b, cutoff, excuses if transposed else None)
 
             first = checked.by_refinement(matvec, approximate, b, cutoff)
@@ -177,8 +184,10 @@ class _Solves:
 
         if face.matrix is not None:
             return direct(face.matrix)
-        pullback = jax.linear_transpose(face.product, b)
-        matvec = oriented(functools.partial(system.matvec, lambda v: pullback(v)[0], 0.0))
+        matvec = Linearization(face, kkt, face.w).matvec
+        if transposed:
+            pullback = jax.linear_transpose(face.product, b)
+            matvec = functools.partial(system.matvec, lambda v: pullback(v)[0], 0.0)
         if self.solver is not None:
             return checked.by_lineax(self.solver, matvec, b, cutoff)
         if (plan := plan_for(kkt, "auto")) is None:
@@ -193,6 +202,8 @@ class _Solves:
             )
         if jac.fits_fallback(kkt):
             return checked.with_fallback(result, self.usable, lambda: direct(face.dense_jacobian()))
+        if not kkt.structure.reverse_mode:
+            return result
         return checked.with_fallback(
             result, self.usable, lambda: checked.by_lsmr(matvec, b, cutoff)
         )
@@ -200,13 +211,27 @@ class _Solves:
     def _other_side(self, face: Face) -> Array:
         return self.sample
 
+    def _regular(self, b: Array, transposed: bool) -> tuple[Array, Array, Any]:
+        """A checked solve, and whether the solution is no multiple root."""
+        face = self.face
+        if face.kkt.structure.affine or checked.is_least_squares(self.solver):
+            return *self._checked(face, b, transposed), True
+        regular = (self.code != codes.CONVERGED) | ~roots.is_near_multiple(face)
+        if transposed:  # a cotangent that meets a null vector makes this system inconsistent
+            return *self._checked(face, b, transposed), regular
+        # What a solve does not recover of a generic vector is a null vector.
+        generic = jnp.where(face.held, 0.0, probe(b))
+        sides = jnp.stack([b, Linearization(face, face.kkt, face.w).matvec(generic)])
+        x, accurate = jax.lax.map(lambda b: self._checked(face, b, transposed), sides)
+        return x[0], accurate[0], regular & roots.stays_null(face, generic - x[1])
+
     def solve(self, b: Array, transposed: bool) -> Array:
         with full_precision():
             size = max_norm(b)  # tolerances are absolute, and a cotangent may have any size
-            x, accurate = self._checked(self.face, finite_or(divide(b, size)), transposed)
+            x, accurate, regular = self._regular(finite_or(divide(b, size)), transposed)
             accurate = (accurate & jnp.all(jnp.isfinite(x))) | (size == 0)
-            # A tangent may vanish only because an infinite slope was left out of it.
-            accurate &= jnp.all(jnp.isfinite(self.sample)) | ((size == 0) & transposed)
+            # A tangent may vanish only because of a multiple root, or an infinite slope left out.
+            accurate &= (regular & jnp.all(jnp.isfinite(self.sample))) | ((size == 0) & transposed)
             x = jnp.where(size == 0, 0.0, size * x)
         if self.throw:
             # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.

@@ -15,7 +15,7 @@ import scipy.sparse
 from jax.extend import core
 
 from .constants import MOVING, Constant, constant_results, padded, run
-from .programs import apply, interpret, is_real, opened, scan_counts
+from .programs import apply, interpret, is_inexact, is_real, opened, scan_counts
 from .sparse import written_out
 
 Rows = scipy.sparse.csr_array
@@ -23,8 +23,8 @@ Totals = dict[int, np.ndarray]  # from an equation's number to some entries of i
 
 _WIDE = 32  # a sum of more entries than this may be set apart as a total
 _ENTRYWISE = frozenset(
-    "add add_any convert_element_type copy div mul name neg pvary reduce_precision reshard "
-    "select_n sharding_constraint sub".split()
+    "add add_any complex conj convert_element_type copy div imag mul name neg pvary real "
+    "reduce_precision reshard select_n sharding_constraint sub".split()
 )
 _CALLS = frozenset("checkpoint closed_call core_call custom_jvp_call remat2".split())
 
@@ -116,14 +116,14 @@ def _everything(walk: _Walk, eqn: Any, *operands: Any) -> list[Any]:
     union = walk.merged(Rows(rows), rows.shape[:1], [0])[0]
     walk.check(union.nnz * max(map(_size, eqn.outvars), default=0))
     return [
-        walk.take(union, np.zeros(_size(var), int)) if is_real(var) else Constant()
+        walk.take(union, np.zeros(_size(var), int)) if is_inexact(var) else Constant()
         for var in eqn.outvars
     ]
 
 
 def _entrywise(walk: _Walk, eqn: Any, *operands: Any) -> list[Any]:
     name, shape, parts = eqn.primitive.name, eqn.outvars[0].aval.shape, []
-    if not is_real(eqn.outvars[0]):
+    if not is_inexact(eqn.outvars[0]):
         return [Constant()]
     for index, (operand, var) in enumerate(zip(operands, eqn.invars, strict=True)):
         if not _moves(operand):
@@ -368,7 +368,7 @@ def dependence(
         results, moves = walk.rule(eqn, operands, marks)
         if count < max_totals and len(results) == 1 and _moves(rows := results[0]):
             wide = np.flatnonzero(np.diff(rows.indptr) > _WIDE)
-            if 0 < wide.size <= max_totals - count:
+            if 0 < wide.size <= max_totals - count and is_real(eqn.outvars[0]):
                 numbers = np.arange(rows.shape[0])
                 numbers[wide] = rows.shape[0] + size + count + np.arange(wide.size)
                 results = [walk.take(Rows(scipy.sparse.vstack([rows, identity])), numbers)]

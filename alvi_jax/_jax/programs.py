@@ -67,6 +67,11 @@ def is_real(var: Any) -> bool:
     return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.floating)
 
 
+def is_inexact(var: Any) -> bool:
+    """Real or complex, and so able to carry a tangent."""
+    return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+
+
 def jit_body(eqn: Any) -> Any:
     """The program that `eqn` calls, if it is a `jit`."""
     return eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None

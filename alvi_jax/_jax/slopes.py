@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .programs import apply, equations, interpret, is_literal, is_real
+from .programs import apply, equations, interpret, is_inexact, is_literal
 
 
 def _may_scale(eqn: Any) -> bool:
@@ -29,7 +29,7 @@ def guarded(linear: Callable[..., Any], *like: Any, strict: bool = False) -> Cal
 
     def rule(eqn: Any, operands: list[Any], moving: list[bool]) -> tuple[list[Any], bool]:
         dividing = eqn.primitive.name == "div"
-        scaling = _may_scale(eqn) and sum(moving) == 1 and is_real(eqn.outvars[0])
+        scaling = _may_scale(eqn) and sum(moving) == 1 and is_inexact(eqn.outvars[0])
         if not scaling or (dividing and moving[1]):
             return apply(eqn, operands), any(moving)
         tangent, slope = operands if moving[0] else operands[::-1]

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from .programs import equations, is_literal, is_real, jit_body, opened
+from .programs import equations, is_inexact, is_literal, jit_body, opened
 
 REARRANGING = frozenset(
     "broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice "
@@ -20,15 +20,15 @@ BILINEAR = frozenset(
     "mul".split()
 )
 _LINEAR = REARRANGING | frozenset(
-    "add add_any cumsum device_put reduce_sum reduce_window_sum scatter scatter-add scatter-sub "
-    "sub".split()
+    "add add_any complex conj cumsum device_put fft imag real reduce_sum reduce_window_sum scatter "
+    "scatter-add scatter-sub sub".split()
 )
 _ENTRYWISE = frozenset(
     "abs add and clamp convert_element_type copy div eq ge gt le lt max min mul ne neg not or "
     "select_n sign sub".split()
 )
 _CONSTANT, _AFFINE, _CURVED = range(3)
-_NO_RULE = TypeError, ValueError, NotImplementedError  # what JAX raises for a missing derivative
+NO_RULE = TypeError, ValueError, NotImplementedError  # what JAX raises for a missing derivative
 
 
 def _degrees(program: Any, inputs: Sequence[int]) -> list[int]:
@@ -50,7 +50,7 @@ def _degrees(program: Any, inputs: Sequence[int]) -> list[int]:
             degree = max(degrees)
         elif name in BILINEAR:
             degree = min(sum(degrees), _CURVED)
-        known.update((var, degree if is_real(var) else _CURVED) for var in eqn.outvars)
+        known.update((var, degree if is_inexact(var) else _CURVED) for var in eqn.outvars)
     return read(jaxpr.outvars)
 
 
@@ -110,7 +110,7 @@ def has_forward_mode(fn: Callable[[Array], Array], x: Array) -> bool:
 
     try:
         program = jax.make_jaxpr(products)(x)
-    except _NO_RULE:
+    except NO_RULE:
         return False
     return not any(eqn.primitive.name == "custom_lin" for eqn in equations(program))
 
@@ -119,6 +119,6 @@ def has_reverse_mode(fn: Callable[[Array], Array], x: Array) -> bool:
     """Whether a vector-Jacobian product can be taken. A loop of unknown length is in the way."""
     try:
         jax.eval_shape(lambda at: jax.vjp(fn, at)[1](fn(at)), x)
-    except _NO_RULE:
+    except NO_RULE:
         return False
     return True

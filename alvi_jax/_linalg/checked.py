@@ -101,12 +101,16 @@ def by_lsmr(matvec: Linear, b: Array, cutoff: Array) -> Result:
 
 
 def by_svd(
-    matvec: Linear, b: Array, cutoff: Array, excuses: tuple[Array, Array] | None = None
+    matvec: Linear,
+    b: Array,
+    cutoff: Array,
+    excuses: tuple[Array, Array, Callable[[Array], Array]] | None = None,
 ) -> Result:
     """The solution of least norm. A singular system must be consistent, row by row.
 
-    `excuses` holds the rows that need not be, and a vector. If that is consistent with the
-    transpose, what is left out of `b` does not matter to the solution's product with its like.
+    `excuses` holds the rows that need not be, a vector, and a test of a null vector of the
+    transpose. If the vector is consistent with the transpose and the test passes, what is left out
+    of `b` does not matter to the solution's product with its like.
     """
     matrix = materialize(matvec, b)
     left, values, right = jnp.linalg.svd(finite_or(matrix))
@@ -132,7 +136,8 @@ def by_svd(
         pairs = (matrix, matrix.T), (left, right.T), (right, left.T), (b, excuses[1])
         pairs += ((excuses[0], jnp.zeros_like(excuses[0])),)
         x, consistent = jax.vmap(solve)(*map(jnp.stack, pairs))
-        x, consistent = x[0], jnp.any(consistent)
+        null = left @ jnp.where(kept, 0.0, probe(b))
+        x, consistent = x[0], consistent[0] | (consistent[1] & excuses[2](null))
     return x, consistent & clear & jnp.all(jnp.isfinite(matrix))
 
 
@@ -141,15 +146,24 @@ def by_lineax(solver: Any, matvec: Linear, b: Array, cutoff: Array) -> Result:
     x = _with_lineax(solver, matvec, b)
     residual = b - matvec(x)
     accurate = _solves(residual / 100, x, b, cutoff)
-    if isinstance(solver, lx.SVD | lx.LSMR):
+    if is_least_squares(solver):
         gradient = jax.linear_transpose(matvec, b)(residual)[0]
         accurate |= norm(gradient) <= jnp.maximum(10 * cutoff, 100 * _tolerance(b)) * norm(residual)
     return x, accurate
 
 
 def _with_lineax(solver: Any, matvec: Linear, b: Array) -> Array:
-    operator = lx.FunctionLinearOperator(matvec, jax.ShapeDtypeStruct(b.shape, b.dtype))
-    return lx.linear_solve(operator, b, solver, throw=False).value
+    # Lineax 0.1's LSMR cannot be traced in float32 while x64 is on.
+    side = b.astype(float) if isinstance(solver, lx.LSMR) else b
+    operator = lx.FunctionLinearOperator(
+        lambda v: matvec(v.astype(b.dtype)).astype(side.dtype),
+        jax.ShapeDtypeStruct(side.shape, side.dtype),
+    )
+    return lx.linear_solve(operator, side, solver, throw=False).value.astype(b.dtype)
+
+
+def is_least_squares(solver: Any) -> bool:
+    return isinstance(solver, lx.SVD | lx.LSMR)
 
 
 def is_matrix_free(solver: Any) -> bool:

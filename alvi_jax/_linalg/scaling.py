@@ -133,7 +133,9 @@ def equilibrate_sampled(kkt: KKT, product: Linear, support: Support | None = Non
     """From random products alone."""
     whole, support = support is None, support or Support.whole(kkt)
     live, zeros = support.live, jnp.zeros_like(support.live)
-    transposed = jax.linear_transpose(product, live)
+    # Without a reverse mode, the columns are taken to be of the size of the rows.
+    reverse = kkt.structure.reverse_mode
+    transposed = jax.linear_transpose(product, live) if reverse else lambda v: (product(v),)
 
     def norms(scaling: Scaling) -> tuple[Array, Array]:
         def add(seed: Array, tops: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,0 +1,147 @@
+"""The derivative of one side at a kink, where JAX takes the mean of the two.
+
+Each tie goes to the piece that grows fastest along one fixed direction, as in Nesterov's
+lexicographic derivative. Ties then agree with each other: max(u, 0) + min(u, 0) has slope 1 at 0.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._common.numerics import probe
+from .programs import equations, is_inexact, is_real, jit_body
+from .structure import has_forward_mode
+from .tangent_flow import Flow, nodes
+
+
+def _pick(x: Array, y: Array, first: Array) -> Array:
+    return jnp.where((x > y) | ((x == y) & first) | jnp.isnan(x), x, y)
+
+
+@jax.custom_jvp
+def _larger(x: Array, y: Array) -> Array:
+    return _pick(x, y, jnp.zeros((), bool))
+
+
+@_larger.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Not linear: the tangents are the direction, and the true derivative is that of the value."""
+    (x, y), (dx, dy) = primals, tangents
+    return _pick(x, y, dx > dy), jnp.where((x > y) | ((x == y) & (dx > dy)), dx, dy)
+
+
+@jax.custom_jvp
+def _equal(x: Array, y: Array) -> Array:
+    return jnp.asarray(x == y, x.dtype)
+
+
+@_equal.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    return jnp.asarray((x == y) & ~(jnp.abs(dx - dy) > 0), x.dtype), jnp.zeros_like(dx - dy)
+
+
+def _largest(larger: Any, x: Array, axes: tuple[int, ...]) -> Array:
+    rest = [axis for axis in range(x.ndim) if axis not in axes]
+    x = x.transpose(*axes, *rest).reshape(-1, *(x.shape[axis] for axis in rest))
+    while len(x) > 1:
+        half = (len(x) + 1) // 2
+        x = larger(x[:half], x[-half:])
+    return x[0]
+
+
+def _replacement(eqn: Any, larger: Any) -> Callable[..., Array] | None:
+    """The equation in terms of `larger`, if it has a kink."""
+    name, params = eqn.primitive.name, eqn.params
+
+    def smaller(x: Array, y: Array) -> Array:
+        return -larger(-x, -y)
+
+    if name == "custom_jvp_call":  # such as ReLU, whose rule takes a side of its own
+        body = params["call_jaxpr"]
+        names = {inner.primitive.name for inner in equations(body) if jit_body(inner) is None}
+        if len(eqn.outvars) > 1 or names - {"convert_element_type"} not in (
+            {"max"},
+            {"max", "min"},
+        ):
+            return None
+        jaxpr = _with_ties_broken(body.jaxpr, body.jaxpr.invars, larger) or body.jaxpr
+        return lambda *operands: _run(jaxpr, body.consts, *operands)[0]
+    choose = smaller if name.endswith("min") else larger
+    if name in ("reduce_max", "reduce_min"):
+        return lambda x: _largest(choose, x, params["axes"])
+    if name in ("cummax", "cummin"):
+        return lambda x: jax.lax.associative_scan(choose, x, params["reverse"], params["axis"])
+    return {
+        "max": larger,
+        "min": smaller,
+        "abs": lambda x: larger(-x, x),
+        "clamp": lambda low, x, high: smaller(larger(x, low), high),
+    }.get(name)
+
+
+def _run(jaxpr: Any, constants: Any, *inputs: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _with_ties_broken(jaxpr: Any, moving: list[Any], larger: Any) -> Any:
+    """None if no kink depends on the `moving` inputs."""
+    flow, changes = Flow(jaxpr), {}
+
+    def maker(node: Any) -> str:
+        return flow.makers[node].primitive.name if node in flow.makers else ""
+
+    varying = flow.after(
+        nodes((), moving), lambda node: is_inexact(node[1]) and maker(node) != "stop_gradient"
+    )
+    for node, eqn in flow.makers.items():
+        operands = nodes(node[0], eqn.invars)
+        if varying.isdisjoint(operands) or not all(
+            is_real(var) and math.prod(var.aval.shape) for var in eqn.invars
+        ):
+            continue
+        fn = _replacement(eqn, larger) if node in varying else None
+        # A gradient inside the function finds the larger piece by comparing it with the maximum.
+        if maker(node) == "eq" and larger is _larger and {"max", "min"} & {*map(maker, operands)}:
+            fn = lambda x, y: _equal(x, y) > 0  # noqa: E731
+        if fn is not None:
+            call = jax.make_jaxpr(jax.jit(fn))(*(var.aval for var in eqn.invars)).eqns[0]
+            changes[node] = call.replace(invars=eqn.invars, outvars=eqn.outvars)
+    return flow.rewritten(changes) if changes else None
+
+
+def one_sided(fn: Any, x: Array, moving: list[int]) -> Callable[[Any, Array], Array]:
+    """Returns `call(fn, x)`, which is `fn(x)` with the derivative of one side at each kink.
+
+    `fn` is a pytree. The direction is that of a growing x, and of the leaves numbered in `moving`.
+    """
+    leaves, treedef = jax.tree.flatten(fn)
+    traced = jax.make_jaxpr(lambda *inputs: treedef.unflatten(inputs[:-1])(inputs[-1]))(*leaves, x)
+    moving = [*(index for index in moving if index < len(leaves)), len(leaves)]
+    broken = functools.partial(
+        _with_ties_broken, traced.jaxpr, [traced.jaxpr.invars[index] for index in moving]
+    )
+    if (jaxpr := broken(_larger)) is None:
+        return lambda fn, x: fn(x)
+
+    @jax.jit
+    def directed(fn: Any, x: Array) -> Array:
+        inputs = [*jax.tree.leaves(fn), x]
+
+        def value(varied: dict[int, Array]) -> Array:
+            return _run(jaxpr, traced.consts, *(varied.get(i, v) for i, v in enumerate(inputs)))[0]
+
+        varied = {i: inputs[i] for i in moving}
+        direction = {i: abs(probe(v.ravel(), i)).reshape(v.shape) for i, v in varied.items()}
+        return jax.jvp(value, (varied,), (direction,))[0]
+
+    if has_forward_mode(functools.partial(directed, fn), x):
+        return directed
+    # Without second derivatives there is no direction to follow, and the second operand wins.
+    fixed = broken(lambda x, y: _pick(x, y, jnp.zeros((), bool)))
+    return lambda fn, x: _run(fixed, traced.consts, *jax.tree.leaves(fn), x)[0]

@@ -1,0 +1,80 @@
+"""A kink gives the derivative of one side, and a multiple root gives none."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import alvi_jax as alvi
+
+from ..helpers import close
+
+# Each has its root at 0 for t = 0, and is listed with its slopes to the left and to the right.
+KINKS = [
+    (lambda u: u + 3 * jnp.maximum(u, 0), 1, 4),
+    (lambda u: u + 3 * jnp.minimum(0, u), 4, 1),
+    (lambda u: u + 3 * (jnp.clip(u + 5, 5, 6) - 5), 1, 4),
+    (lambda u: u + 3 * jax.lax.clamp(0.0, u, 1.0), 1, 4),
+    (lambda u: 2 * u + jnp.abs(-u), 1, 3),
+    (lambda u: u + jnp.max(jnp.stack([u, 3 * u, 0.0])), 1, 4),
+    (lambda u: u + jax.lax.cummin(jnp.stack([u, 3 * u]))[1], 4, 2),
+    (lambda u: u + jax.nn.relu(u) - jax.nn.relu(-u), 2, 2),
+    (lambda u: u + jnp.maximum(u, 0) - jnp.maximum(-u, 0), 2, 2),
+    (lambda u: u + jax.grad(lambda v: jnp.maximum(v, 0) ** 2)(u), 1, 3),
+    (lambda u: jax.lax.fori_loop(0, 2, lambda _, v: v + jnp.maximum(v, 0), u), 1, 4),
+]
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_kink_gives_the_derivative_of_one_side(mode):
+    problem = alvi.VI(lambda u, t: jnp.stack([kink[0](u[i]) for i, kink in enumerate(KINKS)]) - t)
+    slopes = mode(lambda t: alvi.solve(problem, jnp.zeros(len(KINKS)), t).value)(0.0)
+    sides = 1 / np.array([kink[1:] for kink in KINKS])
+    close(np.min(np.abs(sides - np.asarray(slopes)[:, None]), axis=1), np.zeros(len(KINKS)))
+
+
+def test_a_kink_in_a_parameter_to_second_order():
+    problem = alvi.VI(lambda u, t: u - jnp.maximum(t, 0) ** 2 - jnp.maximum(t, 0))
+    slope = jax.grad(lambda t: alvi.solve(problem, 0.0, t).value)
+    close(jax.jit(jax.value_and_grad(slope))(0.0), [1, 2])
+
+
+def flat_in_one_entry(u, c):
+    return (u + u**3 - c).at[0].set((u[0] - c) ** 5)
+
+
+def flat_along_a_diagonal(u, c):
+    return u - jnp.mean(u) + jnp.mean(u - c) ** 3
+
+
+@pytest.mark.parametrize(
+    ("operator", "start", "mode"),
+    [
+        (lambda u, c: (u - c) ** 3, np.full(1, 3.0), jax.jacrev),
+        (lambda u, c: u**3 - c**3, np.full(1, 3.0, np.float32), jax.jacfwd),
+        (flat_along_a_diagonal, np.zeros(4), jax.jacrev),
+        (flat_in_one_entry, np.zeros(4000), jax.jacfwd),
+    ],
+)
+def test_a_multiple_root_is_refused(operator, start, mode):
+    def first(c):
+        return alvi.solve(alvi.VI(operator), start, c, throw=False).value[0]
+
+    assert np.isnan(mode(first)(start.dtype.type(0)))
+
+
+def test_a_multiple_root_raises():
+    with pytest.raises(Exception, match="singular"):
+        jax.grad(lambda c: alvi.solve(alvi.VI(lambda u, c: (u - c) ** 3), 0.0, c).value)(0.0)
+
+
+def test_a_point_a_little_off_a_multiple_root_is_refused():
+    problem = alvi.VI(lambda u, c: u**3 - c**3)
+    root = jax.grad(lambda c: alvi.solve(problem, 1e-5, c, atol=1e-9, throw=False).value)
+    assert np.isnan(root(0.0))
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_line_of_solutions_keeps_its_derivative(mode):
+    problem = alvi.VI(lambda u, t: jnp.full(2, jnp.sum(u) ** 3 - t))
+    close(mode(lambda t: alvi.solve(problem, jnp.ones(2), t).value)(1.0), [1 / 6, 1 / 6])
