@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._common.checks import is_concrete, require_instance, require_nonnegative
 from .._common.numerics import by_precision, divide, finite_or, max_norm, probe
 from .._jax.control import full_precision
+from .._jax.structure import has_forward_mode
 from .._jax.workarounds import error_if
 from .._linalg import checked, range_space, relaxation
 from .._linalg import jacobian as jac
@@ -138,15 +139,18 @@ def _rebuilt(treedef: Any, leaves: list[Array], changed: dict[int, Array]) -> KK
 def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) -> Array:
     """A generic right-hand side. It is NaN if an infinite slope matters to the derivative."""
     leaves = jax.lax.stop_gradient(leaves)
+    rebuilt = functools.partial(_rebuilt, treedef, leaves)
+
+    def shifted(shift: Array) -> Array:
+        changed = {i: leaves[i] + shift.astype(leaves[i].dtype) for i in moving}
+        return face.field(rebuilt(changed), face.w)
 
     strict = Linearization(face, face.kkt, face.w, strict=True)
     generic = probe(face.w)
-    if not face.kkt.structure.reverse_only:
+    if has_forward_mode(shifted, face.w[0]):
         varied = {i: leaves[i] for i in moving}
         tangents = {i: probe(leaf.ravel(), i).reshape(leaf.shape) for i, leaf in varied.items()}
-        generic = strict.right_side(functools.partial(_rebuilt, treedef, leaves), varied, tangents)[
-            1
-        ]
+        generic = strict.right_side(rebuilt, varied, tangents)[1]
     if face.kkt.structure.affine:
         return generic
     return jnp.where(jnp.isfinite(strict.matvec(probe(face.w))), generic, jnp.nan)

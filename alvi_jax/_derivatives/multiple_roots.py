@@ -25,7 +25,7 @@ def _pushed(face: Face, y: Array, w: Array) -> Array:
 
 def stays_null(face: Face, null: Array) -> Array:
     """Whether a null vector of the system is still one some way along itself, as it is along a
-    set of solutions. `null` is the null part of a probe; if it is only a solve's error, it passes."""
+    set of solutions. `null` is the null part of a probe; a solve's mere error passes."""
     if face.kkt.structure.affine:
         return jnp.ones((), bool)
     move = face.column * null

@@ -46,11 +46,12 @@ class Flow:
 
     Attributes:
         makers: The equation that makes each variable, unless an inner program does.
+        targets: The variables that read each one.
     """
 
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr, self.makers = jaxpr, {}
-        self._sources, self._targets = defaultdict(list), defaultdict(list)
+        self._sources, self.targets = defaultdict(list), defaultdict(list)
         self._add((), jaxpr)
 
     def _add(self, path: Path, jaxpr: Any) -> None:
@@ -65,11 +66,14 @@ class Flow:
             for source, target in links:
                 if source is not None:
                     self._sources[target].append(source)
-                    self._targets[source].append(target)
+                    self.targets[source].append(target)
+
+    def primitive(self, node: Any) -> str:
+        return self.makers[node].primitive.name if node in self.makers else ""
 
     def after(self, starts: Iterable[Any], enters: Callable[[Node], bool]) -> set[Node]:
         """The variables that depend on `starts`, by way of those that it `enters`."""
-        return _reached(starts, lambda node: filter(enters, self._targets[node]))
+        return _reached(starts, lambda node: filter(enters, self.targets[node]))
 
     def live(self, among: set[Node]) -> set[Node]:
         """The variables whose tangents reach the results. Those `among` the given ones are also

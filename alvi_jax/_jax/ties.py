@@ -15,6 +15,7 @@ from jax import Array
 
 from .._common.numerics import probe
 from .programs import equations, is_inexact, is_real, jit_body
+from .reverse_only import ViaReverse
 from .structure import has_forward_mode
 from .tangent_flow import Flow, nodes
 
@@ -92,9 +93,7 @@ def _run(jaxpr: Any, constants: Any, *inputs: Any) -> list[Array]:
 def _with_ties_broken(jaxpr: Any, moving: list[Any], larger: Any) -> Any:
     """None if no kink depends on the `moving` inputs."""
     flow, changes = Flow(jaxpr), {}
-
-    def maker(node: Any) -> str:
-        return flow.makers[node].primitive.name if node in flow.makers else ""
+    maker = flow.primitive
 
     varying = flow.after(
         nodes((), moving), lambda node: is_inexact(node[1]) and maker(node) != "stop_gradient"
@@ -120,6 +119,9 @@ def one_sided(fn: Any, x: Array, moving: list[int]) -> Callable[[Any, Array], Ar
 
     `fn` is a pytree. The direction is that of a growing x, and of the leaves numbered in `moving`.
     """
+    if isinstance(fn, ViaReverse):
+        call = one_sided(fn.fn, x, moving)
+        return lambda fn, x: ViaReverse(jax.tree_util.Partial(call, fn.fn))(x)
     leaves, treedef = jax.tree.flatten(fn)
     traced = jax.make_jaxpr(lambda *inputs: treedef.unflatten(inputs[:-1])(inputs[-1]))(*leaves, x)
     moving = [*(index for index in moving if index < len(leaves)), len(leaves)]

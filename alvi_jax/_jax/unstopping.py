@@ -17,7 +17,28 @@ from jax import Array
 from jax.extend.core import primitives
 
 from .programs import equations
-from .tangent_flow import Flow, nodes
+from .tangent_flow import Flow, Node, nodes
+
+
+def _selector(flow: Flow, node: Node) -> Any:
+    """What chooses the value of a variable, if that is a selection."""
+    if flow.primitive(node) != "select_n":
+        return None
+    while True:
+        node = nodes(node[0], flow.makers[node].invars)[0]  # pyright: ignore[reportAssignmentType]
+        if flow.primitive(node) != "broadcast_in_dim":
+            return node
+
+
+def _is_unused(flow: Flow, stop: Node) -> bool:
+    """A batched `cond` runs each branch on all lanes, and stops those whose result it will discard.
+    That keeps their NaNs out of reverse mode."""
+    gates = flow.targets[stop]
+    if len(gates) != 1 or flow.primitive(test := _selector(flow, gates[0])) != "eq":
+        return False
+    index = nodes(test[0], flow.makers[test].invars)[0]
+    branch = flow.after(gates, lambda node: index is None or _selector(flow, node) != index)
+    return branch.isdisjoint(nodes((), flow.jaxpr.outvars))
 
 
 def without_stops(jaxpr: Any) -> Any:
@@ -26,7 +47,7 @@ def without_stops(jaxpr: Any) -> Any:
         return jaxpr
     flow = Flow(jaxpr)
     varying = flow.after(nodes((), jaxpr.invars), lambda _: True)
-    stops = varying & {v for v, eqn in flow.makers.items() if eqn.primitive.name == "stop_gradient"}
+    stops = {v for v in varying if flow.primitive(v) == "stop_gradient" and not _is_unused(flow, v)}
     stops &= flow.live(among=flow.after(stops, lambda _: True))
     return flow.rewritten({v: flow.makers[v].replace(primitive=primitives.copy_p) for v in stops})
 

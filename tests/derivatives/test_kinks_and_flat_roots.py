@@ -39,6 +39,26 @@ def test_a_kink_in_a_parameter_to_second_order():
     close(jax.jit(jax.value_and_grad(slope))(0.0), [1, 2])
 
 
+@jax.custom_vjp
+def same(x):
+    return x
+
+
+same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        lambda u, t: same(u) + 3 * jnp.maximum(u, 0) - t,
+        lambda u, t: u + 3 * jnp.maximum(u, 0) - same(t),
+    ],
+)
+def test_a_kink_beside_a_reverse_only_function(operator):
+    slope = jax.grad(lambda t: alvi.solve(alvi.VI(operator), 0.0, t).value)(0.0)
+    close(min(abs(slope - 1), abs(slope - 0.25)), 0)
+
+
 def flat_in_one_entry(u, c):
     return (u + u**3 - c).at[0].set((u[0] - c) ** 5)
 

@@ -45,6 +45,8 @@ FUNCTIONS = {
     "jit": lambda u: jax.jit(stopped)(jnp.ones(3)) + jax.jit(stopped)(u),
     "scan": late_carry,
     "cond": lambda u: jax.lax.cond(u[0] > 0, stopped, jnp.cos, u),
+    "batched cond": jax.vmap(lambda v: jax.lax.cond(v > 0, jnp.sqrt, stopped, v)),
+    "mask": lambda u: jax.lax.select(jnp.arange(3) == 1, u, stop_gradient(u)),
     "checkpoint": jax.checkpoint(stopped),
     "custom_jvp": lambda u: with_rule(stop_gradient(u)),
     "softmax": lambda u: jax.nn.softmax(u) + jax.nn.logsumexp(u) * u,
