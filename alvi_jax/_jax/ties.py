@@ -5,7 +5,6 @@ lexicographic derivative. Ties then agree with each other: max(u, 0) + min(u, 0)
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import probe
-from .programs import equations, is_inexact, is_real, jit_body
+from .programs import apply, equations, is_inexact, is_real, jit_body
 from .reverse_only import ViaReverse
 from .structure import has_forward_mode
 from .tangent_flow import Flow, nodes
@@ -56,6 +55,28 @@ def _largest(larger: Any, x: Array, axes: tuple[int, ...]) -> Array:
     return x[0]
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scattered(eqn: Any, old: Array, indices: Array, new: Array) -> Array:
+    return apply(eqn, [old, indices, new])[0]
+
+
+@_scattered.defjvp
+def _(eqn: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The pieces that lose, by value and then by direction, are taken out."""
+    (old, indices, new), worst = primals, -jnp.inf if "max" in eqn.primitive.name else jnp.inf
+
+    def scatter(pair: Any) -> Array:
+        return apply(eqn, [pair[0], indices, pair[1]])[0]
+
+    def winners(pair: Any, by: Any) -> Any:
+        value, pullback = jax.vjp(scatter, jax.lax.stop_gradient(by))
+        shares = pullback(jnp.ones_like(value))[0]
+        return jax.tree.map(lambda share, x: jnp.where(share != 0, x, worst), shares, pair)
+
+    direction = winners(tangents[::2], by=(old, new))
+    return scatter(winners((old, new), by=direction)), scatter(direction)
+
+
 def _replacement(eqn: Any, larger: Any) -> Callable[..., Array] | None:
     """The equation in terms of `larger`, if it has a kink."""
     name, params = eqn.primitive.name, eqn.params
@@ -73,6 +94,8 @@ def _replacement(eqn: Any, larger: Any) -> Callable[..., Array] | None:
             return None
         jaxpr = _with_ties_broken(body.jaxpr, body.jaxpr.invars, larger) or body.jaxpr
         return lambda *operands: _run(jaxpr, body.consts, *operands)[0]
+    if name in ("scatter-max", "scatter-min") and larger is _larger:
+        return functools.partial(_scattered, eqn)
     choose = smaller if name.endswith("min") else larger
     if name in ("reduce_max", "reduce_min"):
         return lambda x: _largest(choose, x, params["axes"])
@@ -100,9 +123,7 @@ def _with_ties_broken(jaxpr: Any, moving: list[Any], larger: Any) -> Any:
     )
     for node, eqn in flow.makers.items():
         operands = nodes(node[0], eqn.invars)
-        if varying.isdisjoint(operands) or not all(
-            is_real(var) and math.prod(var.aval.shape) for var in eqn.invars
-        ):
+        if varying.isdisjoint(operands) or not (is_real(eqn.invars[0]) and eqn.invars[0].aval.size):
             continue
         fn = _replacement(eqn, larger) if node in varying else None
         # A gradient inside the function finds the larger piece by comparing it with the maximum.

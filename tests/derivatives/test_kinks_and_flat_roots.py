@@ -18,6 +18,7 @@ KINKS = [
     (lambda u: 2 * u + jnp.abs(-u), 1, 3),
     (lambda u: u + jnp.max(jnp.stack([u, 3 * u, 0.0])), 1, 4),
     (lambda u: u + jax.lax.cummin(jnp.stack([u, 3 * u]))[1], 4, 2),
+    (lambda u: u + jax.ops.segment_max(jnp.stack([u, 3 * u]), np.zeros(2, int), 2)[0], 2, 4),
     (lambda u: u + jax.nn.relu(u) - jax.nn.relu(-u), 2, 2),
     (lambda u: u + jnp.maximum(u, 0) - jnp.maximum(-u, 0), 2, 2),
     (lambda u: u + jax.grad(lambda v: jnp.maximum(v, 0) ** 2)(u), 1, 3),
