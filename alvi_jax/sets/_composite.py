@@ -13,6 +13,7 @@ from .._common.trees import as_pytree_function
 from .._jax.programs import Closed
 from .._jax.structure import is_entrywise
 from .._jax.tracing import Traced
+from .._jax.unstopping import without_stops
 from ._base import AbstractSet, AbstractTerm, Spectrum, fill_like
 from ._box import Everything
 
@@ -140,7 +141,7 @@ class AbstractOpaque(AbstractTerm):
                 )
             return jax.tree.map(lambda out, leaf: jnp.asarray(out, leaf.dtype), result, u)
 
-        return eqx.tree_at(lambda t: t.fn, self, Closed(checked, u, *rest))
+        return eqx.tree_at(lambda t: t.fn, self, Closed(checked, u, *rest, rewrite=without_stops))
 
 
 class Projection(AbstractOpaque, AbstractSet):

@@ -13,6 +13,7 @@ from .._common.numerics import eps_of
 from .._common.roots import falling_root
 from .._common.trees import as_floats
 from .._jax.control import select
+from .._jax.unstopping import as_constant
 from ._base import AbstractSet, AbstractTerm, fill_like
 from ._custom import Set
 
@@ -65,7 +66,7 @@ class Epigraph(Set):
 
         fixed, outside = jax.lax.stop_gradient((t, jnp.asarray(norm.value(z), t.dtype) - t))
         length = falling_root(trial, (outside, jnp.zeros_like(t)), outside)[0]
-        length = jnp.where(outside > 0, length, 1.0)
+        length = jnp.where(outside > 0, as_constant(length), 1.0)
         # A Newton update outside the loop carries the derivatives.
         value, slope = jax.jvp(excess, (length,), (jnp.ones_like(length),))
         length -= jnp.where(outside > 0, value / slope, 0.0)

@@ -10,6 +10,7 @@ from jax import Array
 from .._common.checks import require, require_nonnegative
 from .._common.numerics import divide, eps_of
 from .._common.trees import match_parameter
+from .._jax.unstopping import as_constant
 from ._base import AbstractSet, any_negative, map_leaves, per_vector
 from ._smoothing import clip, positive_part
 
@@ -40,6 +41,7 @@ def _threshold(z: Array, total: Array, mu: Array | None) -> Array:
         climb,
         (-frozen[1], jnp.ones((), bool), jnp.zeros((), jnp.int32)),
     )[0]
+    threshold = as_constant(threshold)
     # Updates outside the loop carry the derivatives: one is exact without smoothing, and two are
     # exact to third order with it.
     for _ in range(1 if mu is None else 2):

@@ -79,3 +79,21 @@ def test_a_stop_in_a_constraint_goes_and_one_on_args_stays():
     cap = alvi.Inequality(lambda u, t: u + stop_gradient(u) - t[0] - stop_gradient(t[1]))
     problem = alvi.VI(lambda u, _: u - 5, constraints=cap)
     close(jax.grad(lambda t: alvi.solve(problem, 0.0, t).value)(jnp.ones(2)), [0.5, 0])
+
+
+@pytest.mark.parametrize(
+    "project",
+    [
+        alvi.sets.Simplex().project,
+        alvi.sets.L1Ball().project,
+        lambda u: alvi.sets.Epigraph(alvi.regularizers.L1()).project((u[0], u[1:]))[1],
+    ],
+)
+def test_our_own_projections_keep_their_reverse_mode(project):
+    check_slopes(project)
+
+
+def test_a_stop_in_a_projection():
+    domain = alvi.sets.Projection(lambda u: jnp.maximum(stop_gradient(u), 0.0))
+    problem = alvi.VI(lambda u, t: 2 * u - t, domain)
+    close(jax.grad(lambda t: alvi.solve(problem, 0.0, t).value)(1.0), 0.5)
