@@ -13,6 +13,7 @@ from jax import Array
 
 from .._common.numerics import all_finite, by_precision, divide, eps_of, finite_or, max_norm
 from .._jax.control import select
+from .._jax.lapack import serial
 from .._linalg.krylov import gmres
 from .._model.kkt import KKT
 from .._solvers.base import count
@@ -74,7 +75,7 @@ def explore(kkt: KKT, frame: Frame, known: Array, filled: Array, x0: Array) -> t
 
         if y.size <= DENSE_ORDER:
             matrix = jax.vmap(regularized, out_axes=1)(jnp.eye(y.size, dtype=y.dtype))
-            newton = jnp.linalg.solve(matrix, -value)
+            newton = serial(jnp.linalg.solve, matrix, -value)
         else:
             newton = gmres(regularized, -value, 1e-3, max_cycles=1)[0]
         move = newton / (1 - jax.jvp(lambda y: repulsion(y, mu), (y,), (newton,))[1])

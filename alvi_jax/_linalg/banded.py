@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._jax.indexing import take
+from .._jax.lapack import serial
 from .jacobian import Linear
 from .pattern import Pattern
 
@@ -57,7 +58,9 @@ class Band:
     def _tridiagonal(self, values: Array) -> Linear:
         index = self._columns - self._rows + 1, self._rows
         below, centre, above = self._arranged(values, (3, self._pattern.order), *index)
-        return lambda b: jax.lax.linalg.tridiagonal_solve(below, centre, above, b[:, None])[:, 0]
+        return lambda b: serial(jax.lax.linalg.tridiagonal_solve, below, centre, above, b[:, None])[
+            :, 0
+        ]
 
     def _blockwise(self, values: Array) -> Linear:
         order, size = self._pattern.order, max(self.width, _LEAST_BLOCK)
@@ -72,7 +75,7 @@ class Band:
         def eliminate(left_over: Array, strip: Array) -> tuple[Array, tuple[Array, Array]]:
             # The identity on the right records the row operations, for the right-hand sides.
             panel = jnp.vstack([jnp.pad(left_over, ((0, 0), (0, size))), strip])
-            upper = jnp.triu(jax.lax.linalg.lu(jnp.hstack([panel, identity]))[0])
+            upper = jnp.triu(serial(jax.lax.linalg.lu, jnp.hstack([panel, identity]))[0])
             return upper[size:, size : 3 * size], (upper[:size, : 3 * size], upper[:, 3 * size :])
 
         uppers, operations = jax.lax.scan(eliminate, strips[0, :, size:], strips[1:])[1]
@@ -83,8 +86,9 @@ class Band:
 
         def backward(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             upper, b = step
-            b = (b - upper[:, size:] @ later)[:, None]
-            x = jax.lax.linalg.triangular_solve(upper[:, :size], b, left_side=True)[:, 0]
+            x = serial(
+                jax.scipy.linalg.solve_triangular, upper[:, :size], b - upper[:, size:] @ later
+            )
             return jnp.concatenate([x, later[:size]]), x
 
         def solve(b: Array) -> Array:

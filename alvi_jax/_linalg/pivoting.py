@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, divide, eps_of, max_norm
+from .._jax.lapack import serial
 from .._jax.one_kernel import as_one_kernel
 from .._model.kkt import KKT, Point
 from .._model.polyhedra import bounds, is_polyhedron, simplex_rows
@@ -87,7 +88,7 @@ class Pivoting(eqx.Module):
     @classmethod
     def of(cls, kkt: KKT) -> "Pivoting":
         jacobian = Jacobians(kkt, hoist=True).constant()
-        inverse, rows = jnp.linalg.inv(jacobian.hessian), jacobian.rows
+        inverse, rows = serial(jnp.linalg.inv, jacobian.hessian), jacobian.rows
         if not kkt.primal.is_everything:
             rows = jnp.concatenate(
                 [rows, simplex_rows(kkt.primal), jnp.eye(kkt.n, dtype=rows.dtype)]
@@ -102,7 +103,7 @@ class Pivoting(eqx.Module):
             scale=scale,
             slopes=scale[:, None] * coupling.T * scale[None, :],
             usable=condition < by_precision(inverse, 1e11, 1e5),
-            monotone=jnp.all(jnp.isfinite(jnp.linalg.cholesky(jacobian.hessian))),
+            monotone=jnp.all(jnp.isfinite(serial(jnp.linalg.cholesky, jacobian.hessian))),
         )
 
     def _seen_from(self, kkt: KKT, point: Point) -> tuple[Array, Array, Array, Array]:

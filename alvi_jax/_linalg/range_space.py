@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, divide, max_norm
+from .._jax.lapack import serial
 from .._model.kkt import KKT
 from . import checked, pivoting
 from .jacobian import DenseJacobian, is_small
@@ -38,7 +39,7 @@ def solve(kkt: KKT, jacobian: DenseJacobian, held: Array, b: Array) -> checked.R
     """The solution of J y = b in the entries that are not `held`, which are zero."""
     scale, jacobian = _scaled(jacobian)
     inverse, rows, (x_held, p_held) = (
-        jnp.linalg.inv(jacobian.hessian),
+        serial(jnp.linalg.inv, jacobian.hessian),
         jacobian.rows,
         kkt.split(held),
     )

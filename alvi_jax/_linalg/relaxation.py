@@ -13,6 +13,7 @@ from jax import Array
 
 from .._common.numerics import by_precision, divide, max_norm, norm, probe
 from .._jax.control import in_any_lane
+from .._jax.lapack import serial
 from .._model.kkt import KKT
 from .jacobian import Linear
 
@@ -53,7 +54,7 @@ def _iterate(
 def resolvent(matrix: Array) -> tuple[Array, Array]:
     """A step s that suits H, and (I + s H)⁻¹."""
     step = divide(len(matrix) ** 0.5, norm(matrix), 1.0)
-    return step, jnp.linalg.inv(jnp.eye(len(matrix), dtype=matrix.dtype) + step * matrix)
+    return step, serial(jnp.linalg.inv, jnp.eye(len(matrix), dtype=matrix.dtype) + step * matrix)
 
 
 def split(step: Array, inverse: Array, prox: Linear, x: Array, force: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import finite_or
+from .._jax.lapack import serial
 from .._jax.one_kernel import in_one_kernel, map_rows
 from .._model.blocks import Block
 from .._model.kkt import KKT
@@ -33,14 +34,14 @@ def _prox_derivative(block: Block, z: Array, step: Array, mu: Any) -> Linear:
 
 
 def lu_solver(matrix: Array) -> Linear:
-    factors, _, permutation = jax.lax.linalg.lu(matrix)
+    factors, _, permutation = serial(jax.lax.linalg.lu, matrix)
 
     def solve(b: Array) -> Array:
         triangular = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
         permuted = b.at[permutation].get(unique_indices=True, mode="promise_in_bounds")
         return triangular(triangular(permuted[:, None], lower=True, unit_diagonal=True))[:, 0]
 
-    return solve
+    return functools.partial(serial, solve)
 
 
 def solve_once(matrix: Array) -> Linear:
@@ -54,7 +55,7 @@ def solve_once(matrix: Array) -> Linear:
         upper, reduced = factors[:, :-1], factors[:, -1:]
         return jax.lax.linalg.triangular_solve(upper, reduced, left_side=True)[:, 0]
 
-    return solve
+    return functools.partial(serial, solve)
 
 
 @dataclasses.dataclass

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._common.numerics import divide, finite_or
 from .._jax.control import full_precision
+from .._jax.lapack import serial
 from ._base import Spectrum, map_leaves
 from ._second_order import AbstractSymmetricCone, divided_difference
 from ._smoothing import positive_part
@@ -19,7 +20,7 @@ def _symmetric(z: Array) -> Array:
 
 def _eigh(z: Array) -> tuple[Array, Array]:
     # LAPACK may fail or spin on non-finite input; the values pass the fault on instead.
-    values, vectors = jnp.linalg.eigh(finite_or(z), symmetrize_input=False)
+    values, vectors = serial(lambda: jnp.linalg.eigh(finite_or(z), symmetrize_input=False))
     return jnp.where(jnp.all(jnp.isfinite(z), axis=-1), values, jnp.nan), vectors
 
 
