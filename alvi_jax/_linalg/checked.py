@@ -13,6 +13,7 @@ from jax import Array
 
 from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
 from .._jax.control import run_if
+from .._jax.lapack import serial
 from .jacobian import Linear, materialize
 from .krylov import gmres
 
@@ -113,7 +114,7 @@ def by_svd(
     of `b` does not matter to the solution's product with its like.
     """
     matrix = materialize(matvec, b)
-    left, values, right = jnp.linalg.svd(finite_or(matrix))
+    left, values, right = serial(jnp.linalg.svd, finite_or(matrix))
     # The rows are of unit size, so if all singular values are small they are all noise.
     least = cutoff * jnp.maximum(values[0], cutoff**0.5)
     kept = values > least
@@ -159,7 +160,8 @@ def _with_lineax(solver: Any, matvec: Linear, b: Array) -> Array:
         lambda v: matvec(v.astype(b.dtype)).astype(side.dtype),
         jax.ShapeDtypeStruct(side.shape, side.dtype),
     )
-    return lx.linear_solve(operator, side, solver, throw=False).value.astype(b.dtype)
+    found = serial(lambda: lx.linear_solve(operator, side, solver, throw=False).value)
+    return found.astype(b.dtype)
 
 
 def is_least_squares(solver: Any) -> bool:

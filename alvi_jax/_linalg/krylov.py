@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import divide, finite_or, norm
+from .._jax.lapack import serial
 from .jacobian import Linear
 
 _BASIS_ENTRIES = 2 * 10**7
@@ -66,7 +67,7 @@ def _cycle(matvec: Linear, residual: Array, target: Array, size: int) -> tuple[A
         ),
     )
     used = jnp.where(jnp.arange(size, dtype=jnp.int32) < k, rhs[:size], 0.0)
-    weights = jax.scipy.linalg.solve_triangular(triangle, used, lower=True, trans=1)
+    weights = serial(lambda: jax.scipy.linalg.solve_triangular(triangle, used, lower=True, trans=1))
     return jnp.append(weights, jnp.zeros(1, dtype)) @ basis, k
 
 

@@ -14,6 +14,7 @@ from .._common.numerics import eps_of, finite_or, max_norm
 from .._common.roots import falling_root
 from .._common.trees import as_pytree_function
 from .._jax.control import replace
+from .._jax.lapack import serial
 from .._jax.tracing import HoldsUserCode, Traced
 from .._model.kkt import KKT, Point
 from .base import AbstractSolver, count
@@ -140,7 +141,7 @@ class CostApproximation(AbstractDescent, HoldsUserCode):
         jacobian = jax.vmap(column, out_axes=1)(index)
         symmetric = (jacobian + jacobian.T) / 2
         if self.kind == "newton":
-            values, vectors = jnp.linalg.eigh(symmetric)
+            values, vectors = serial(jnp.linalg.eigh, symmetric)
             return Dense((vectors * _positive(values, floor)[None, :]) @ vectors.T)
         diagonal = _positive(jnp.diag(jacobian), floor)
         sweep = jnp.tril(symmetric if self.modified else jacobian, -1) + jnp.diag(diagonal)

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._common.numerics import by_precision
 from .._jax.control import select
+from .._jax.lapack import serial
 
 # Entries of a tableau are of order one, and those closer than this count as equal.
 _TIE = 1e-11, 4e-6  # in float64, and in float32
@@ -131,10 +132,10 @@ def strategies(A: Array, B: Array, bases: tuple[Array, ...]) -> tuple[Array, Arr
     # As one system: jaxlib 0.10 can deadlock on two batched factorisations that run side by side.
     blocks = [tableau.matrix[:, basis] for tableau, basis in zip(first, bases, strict=True)]
     system = jax.scipy.linalg.block_diag(*blocks)
-    factors = jax.scipy.linalg.lu_factor(jax.lax.stop_gradient(system))
+    factors = serial(jax.scipy.linalg.lu_factor, jax.lax.stop_gradient(system))
 
     def solve(_: Any, rhs: Array, trans: int = 0) -> Array:
-        return jax.scipy.linalg.lu_solve(factors, rhs, trans=trans)
+        return serial(lambda: jax.scipy.linalg.lu_solve(factors, rhs, trans=trans))
 
     rhs = jnp.concatenate([tableau.matrix[:, -1] for tableau in first])
     values = jax.lax.custom_linear_solve(

@@ -14,6 +14,7 @@ from jax import Array
 
 from ..._common.numerics import by_precision, divide, eps_of, max_norm, norm, sizes
 from ..._common.trees import Layout
+from ..._jax.lapack import serial
 from ..._model.kkt import KKT
 from ...sets._box import Everything
 from ..base import AbstractSolver
@@ -92,7 +93,7 @@ class Dense(AbstractDistance):
         self, kkt: KKT, x: Array, force: Array, alpha: Array, inner: AbstractSolver
     ) -> Array:
         if isinstance(kkt.primal.term, Everything):
-            return x - alpha * jnp.linalg.solve(self.matrix, force)
+            return x - alpha * serial(jnp.linalg.solve, self.matrix, force)
         return super().minimize(kkt, x, force, alpha, inner)
 
 
