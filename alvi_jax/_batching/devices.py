@@ -34,12 +34,6 @@ def choose_mesh(arrays: list[Any], batch: int, devices: Sequence[Any] | None) ->
     return Mesh(np.array(devices), ("batch",))
 
 
-def takes_lanes_singly(mesh: Any) -> bool:
-    """Whether each device must take one instance at a time. CPU devices share a pool of threads,
-    and jaxlib 0.10 deadlocks when batched factorisations on all of them wait for it."""
-    return mesh is not None and mesh.size > 1 and jax.default_backend() == "cpu"
-
-
 def pad_lanes(x: Array, padding: int) -> Array:
     """Append copies of the last lane. Unlike zeros, they are a problem that can be solved."""
     return jnp.concatenate([x, jnp.repeat(x[-1:], padding, axis=0)]) if padding else x

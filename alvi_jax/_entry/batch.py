@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._batching.devices import choose_mesh, spread, takes_lanes_singly
+from .._batching.devices import choose_mesh, spread
 from .._batching.scheduler import default_width, map_chunks, run_batch
 from .._common.checks import require_count
 from .._common.trees import stop_gradient
@@ -130,7 +130,7 @@ def _solve_batch(
     def inputs_of(instance: list[Array]) -> tuple[Any, ...]:
         return jax.tree.map(lambda x: instance[x.index] if isinstance(x, _Slot) else x, inputs)
 
-    total, width = batched[0].shape[0], 1 if takes_lanes_singly(mesh) else width
+    total = batched[0].shape[0]
     if mesh is not None and mesh.size > jax.local_device_count():
         total //= jax.process_count()  # each host shows its own progress
     return spread(functools.partial(_solve_share, plan, inputs_of, width, total), batched, mesh)
@@ -183,7 +183,7 @@ def solve_batch(
         throw: Whether one failed instance raises. By default it only gets its status.
         multipliers: A warm start, with a leading batch axis.
         chunk_size: How many instances a device advances together. The default fits the cache on a
-            CPU, and is as wide as 2 GB allows on an accelerator. On several CPU devices it is 1.
+            CPU, and is as wide as 2 GB allows on an accelerator.
         devices: The devices to use. By default, inputs that are already placed or sharded stay
             where they are, and others are spread over all local devices.
     """
