@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_choice, require_fraction, require_nonnegative, require_positive
-from .._common.numerics import divide, eps_of, max_norm, norm
+from .._common.numerics import divide, eps_of, finite_or, max_norm, norm
 from .._jax.compiling import compiled
 from .._jax.control import replace, select
 from .._linalg.estimates import sampled_constants
@@ -23,6 +23,8 @@ from .parts.window import Window, admit
 
 _GOLDEN_ETA = (5**0.5 - 1) / 2  # the least η of Lemma 4.1, which allows the longest α
 _MAX_SUBPROBLEM_STEPS = 500
+# On α times the curvature. The window allows α L <= 0.81, and their sum must stay under 1.23.
+_CURVATURE_LIMIT = 0.4
 _SAMPLES, _SAMPLE_MARGIN = 16, 1.1  # sampled constants can only fall short, so they are raised
 
 
@@ -63,6 +65,7 @@ class ALAVI(AbstractSolver):
     linearize: bool | None = eqx.field(default=None, static=True)
     ergodic: bool = eqx.field(default=False, static=True)
     backtrack: bool = eqx.field(default=False, static=True, kw_only=True)
+    _from_constants: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         require_positive("alpha", self.alpha)
@@ -111,7 +114,7 @@ class ALAVI(AbstractSolver):
             tau = _SAMPLE_MARGIN * sampled[1] if tau is None else tau
         lipschitz, tau = 1.0 * jnp.asarray(lipschitz), 1.0 * jnp.asarray(tau)
         alpha = divide(1.0, 2 * eta * (lipschitz + 1.5 * tau), default=1.0)
-        return cls(alpha, divide(0.5, tau, default=1.0), eta, **options)
+        return cls(alpha, divide(0.5, tau, default=1.0), eta, _from_constants=True, **options)
 
     def _check(self, kkt: KKT) -> None:
         if self.alpha is not None and self.gamma is None and user_rows(kkt).any():
@@ -174,9 +177,13 @@ class ALAVI(AbstractSolver):
                 return kkt.primal.prox(z, step), p
             return joint_prox(kkt, z, step, p)
 
-        if self._is_one_prox(kkt):
-            return prox(state.v - alpha * state.direction, alpha, state.p)
-        return _solve_subproblem(kkt, state, alpha, prox)
+        if not self._is_one_prox(kkt):
+            return _solve_subproblem(kkt, state, alpha, prox)
+        if (self._from_constants or self.backtrack) and not kkt.structure.affine_constraints:
+            trial = prox(state.v - alpha * state.direction, alpha, state.p)[0]
+            curvature = _curvature(*jax.lax.stop_gradient((kkt, state, trial)))
+            alpha = alpha / jnp.maximum(1.0, alpha * curvature / _CURVATURE_LIMIT)
+        return prox(state.v - alpha * state.direction, alpha, state.p)
 
     def _step(self, kkt: KKT, state: State) -> State:
         if state.steps is not None:
@@ -249,6 +256,14 @@ def _updated_mean(state: State) -> tuple[Array, Array, Array] | None:
         return None
     u, q, terms = state.mean
     return u + (state.point.x - u) / (terms + 1), q + (state.q - q) / (terms + 1), terms + 1
+
+
+def _curvature(kkt: KKT, state: State, u: Array) -> Array:
+    """That of q · Θ on the way to `u`. It adds to L in a linearised step, and no constant of the
+    problem bounds it, since it grows with q."""
+    x = state.point.x
+    change = kkt.linearize(u)[1](state.q) - kkt.linearize(x)[1](state.q)
+    return finite_or(divide(norm(change), norm(u - x)))
 
 
 def _solve_subproblem(kkt: KKT, state: State, alpha: Array, prox: Any) -> tuple[Array, Array]:
