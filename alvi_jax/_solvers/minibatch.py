@@ -26,6 +26,7 @@ from .parts.lifted import RETREAT, bounded, first_step, pinned
 
 _RATE = 0.25  # α times the slope of G; with the coupling below, the sum must stay under 1/2
 _COUPLING = 0.04  # α γ τ², the square of the constraints' share of that sum
+_MOST_COUPLING = 0.25  # the same, as a single move of the multipliers meets it
 _STRIDE = 0.25  # where G has little slope, the most that a step moves, as a share of the point
 _GROWTH = 1.1  # of α in one step
 _FORGETTING = 0.1  # the weight of the present in each running mean; noise lowers it
@@ -81,7 +82,8 @@ class Minibatch(AbstractSolver):
         here, before = state.point, kkt.at(state.last)
         w, squares, reversals = here.w, state.squares, state.reversals.astype(here.x.dtype)
         tau_squared = jnp.maximum(divide(squares.coupling, squares.move), 1.0)
-        gamma = divide(_COUPLING / (state.alpha * tau_squared), state.rows**2, state.alpha)
+        # A row that no minibatch has shown yet has no scale, and waits for one.
+        gamma = divide(_COUPLING / (state.alpha * tau_squared), state.rows**2)
         full = jnp.concatenate([jnp.full_like(here.x, state.alpha), bounded(gamma)])
         decay = 1 / jnp.sqrt(1 + reversals / _DECAY_AFTER)
         # The reflection keeps its full length: noise does not grow with it, and damping does.
@@ -94,6 +96,12 @@ class Minibatch(AbstractSolver):
         overshoot = decay * state.alpha * jnp.sqrt(divide(met.change, met.move))
         new = trial.w + (w - trial.w) * (1 - 1 / jnp.maximum(overshoot, 1.0))
         x, p = kkt.split(new)
+        # So would a row that earlier minibatches left out, or showed far flatter than it is.
+        excess = (
+            _coupling(*jax.lax.stop_gradient((kkt, here, p, state.alpha, gamma))) if kkt.m else 0
+        )
+        p = here.p + (p - here.p) / jnp.maximum(decay * excess / _MOST_COUPLING, 1.0)
+        new = jnp.concatenate([x, p])
         moved = replace(
             _rescaled(kkt, state, met),
             point=replace(trial, x=x, p=p),
@@ -122,10 +130,17 @@ def _with_room(kkt: KKT, rows: Array, point: Point) -> Array:
     return kkt.dual.pool(rows)
 
 
+def _coupling(kkt: KKT, old: Point, p: Array, alpha: Array, gamma: Array) -> Array:
+    """α γ τ² along the move of the multipliers to `p`."""
+    push = kkt.linearize(old.x)[1](p - old.p)
+    return divide(alpha * jnp.sum(push**2), jnp.sum((p - old.p) ** 2 / bounded(gamma)))
+
+
 def _squares(kkt: KKT, old: Point, new: Point, step: Array, rows: Array) -> _Squares:
     held, held_rows = kkt.split(pinned(old, new, step))
     # What the multipliers' move does to the force is coupling, and no slope of G.
     change = new.g + kkt.linearize(new.x)[1](old.p) - old.force
+    rows = jnp.maximum(rows, divide(jnp.abs(new.theta - old.theta), norm(new.x - old.x)) / 4)
     lengths = _Squares(
         move=jnp.where(held, 0.0, new.x - old.x),
         change=jnp.where(held, 0.0, change),
