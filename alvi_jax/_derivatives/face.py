@@ -85,7 +85,11 @@ class Face:
         self.residual = w - image
         self.error = max_norm(divide(self.residual, kkt.pool(jnp.abs(w))))
         probes = jnp.stack([probe(w, seed) for seed in range(1 if self.is_diagonal else 2)])
-        images = jax.vmap(kkt.slope(self.z, step, self.mu))(probes)
+        # On a curved face an entry of P can be 0 or 1 at this point alone, as at a diagonal matrix.
+        # Higher derivatives see it change, so the second probe is taken nearby.
+        size = jnp.where(self.z == 0, kkt.pool(jnp.abs(self.z)), self.z)
+        points = jnp.stack([self.z, self.z + eps_of(w) ** 0.25 * size * probes[-1]][: len(probes)])
+        images = jax.vmap(lambda z, v: kkt.slope(z, step, self.mu)(v))(points, probes)
         self.held = jnp.all(images == 0, axis=0)
         self.tied = ~self.held & jnp.any(images != probes, axis=0)  # P mixes or shrinks these
 
@@ -124,6 +128,9 @@ class Face:
             at_origin = jnp.where(kkt.pool(jnp.abs(w)) == 0, probe(w), 0.0).at[kkt.n :].set(0.0)
             x_slopes = finite_or(jnp.abs(kkt.split(self.product(at_origin))[0]))
         x_step = kkt.primal.map(rows.derivative_steps, point.x, point.force, x_terms, x_slopes)
+        # A cone mixes all its rows, and those that carry a diagonal multiplier have no terms.
+        mixed = by_member(lambda k, v: k._pool(v) if isinstance(k, AbstractSymmetricCone) else v)
+        p_terms = kkt.dual.map(mixed, p_terms)
         return jnp.concatenate([x_step, kkt.dual.map(rows.face_steps, point.p, p_terms)])
 
     def _weighted_steps(self) -> Array:
