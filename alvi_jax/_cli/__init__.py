@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 
 import jax
@@ -53,8 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     try:
-        with _prompt_exit():
-            return options.run(options)
+        # A signal reaches only the main thread, which a compiled program could otherwise block.
+        with _prompt_exit(), ThreadPoolExecutor(1) as worker:
+            return worker.submit(options.run, options).result()
     except KeyboardInterrupt:
         return _INTERRUPTED
     except (ValueError, OSError, ImportError) as error:

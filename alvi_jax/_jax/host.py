@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from .interrupts import stop_if_interrupted
+
 
 def call_on_host(fn: Callable[..., np.ndarray], *arrays: Array) -> Array:
     """`fn(*arrays)`, shaped like the last of them. `fn` must not keep what it is given.
@@ -24,6 +26,7 @@ def call_on_host(fn: Callable[..., np.ndarray], *arrays: Array) -> Array:
     from jax.experimental.buffer_callback import buffer_callback
 
     def write(_: object, result: object, *given: object) -> None:
+        stop_if_interrupted()
         np.asarray(result)[...] = fn(*map(np.asarray, given))
 
     return buffer_callback(write, like, vmap_method="expand_dims")(*arrays)

@@ -7,6 +7,8 @@ import jax
 from jax import Array
 from tqdm import tqdm
 
+from .._jax.interrupts import stop_if_interrupted
+
 
 class _Display:
     """One bar for each kind of work. It opens at the first report and closes at the last."""
@@ -26,6 +28,7 @@ class _Display:
         self._bar = None
 
     def show_steps(self, steps: Any, residual: Any, finished: Any) -> None:
+        stop_if_interrupted()
         with self._lock:
             bar = self._open(None)
             bar.set_postfix_str(f"residual {float(residual):.2e}", refresh=False)
@@ -34,6 +37,7 @@ class _Display:
                 self._close()
 
     def add_instances(self, count: Any, total: Any) -> None:
+        stop_if_interrupted()
         if int(count) == 0:
             return
         with self._lock:
