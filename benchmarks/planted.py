@@ -49,7 +49,14 @@ PROXES = {
     "l1": lambda z: z - z.clip(-0.5, 0.5),
 }
 _SHARED_UNIT = ("simplex", "ball", "l1_ball", "second_order", "psd")
-_MOVABLE = ("free", "box", "ball", "halfspace", "projection", "l1")  # heads with no origin of their own
+_MOVABLE = (
+    "free",
+    "box",
+    "ball",
+    "halfspace",
+    "projection",
+    "l1",
+)  # heads with no origin of their own
 
 
 def _head_set(family, unit, origin):

@@ -16,6 +16,7 @@ from .._common.trees import StaticFunction, join_leaves, split_leaves
 from .arguments import Variants
 from .control import full_precision
 from .digest import hashable
+from .interrupts import padded, run_interruptibly
 from .programs import largest_array
 from .tracing import HoldsUserCode, Program, Traced, is_number
 from .workarounds import QUICK_COMPILE, UNOPTIMISED, is_outermost
@@ -31,6 +32,10 @@ _programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
+def _finished(jitted: Any, *args: Any) -> Any:
+    return run_interruptibly(lambda: jitted(*args)) if is_outermost() else jitted(*args)[0]
+
+
 class _Executable(Generic[T]):
     """A jitted function of the numbers among its arguments."""
 
@@ -41,7 +46,7 @@ class _Executable(Generic[T]):
 
         def solve(quick: bool, variant: object, numbers: list[Any]) -> Any:
             with variants.watching(variant, local.numbers, numbers), full_precision():
-                return run(quick, numbers)
+                return padded(run(quick, numbers))
 
         # Under a transformation, no result can be looked at.
         self._quick = is_outermost() and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
@@ -57,10 +62,10 @@ class _Executable(Generic[T]):
         shapes = tuple(getattr(number, "shape", ()) for number in numbers)
         if shapes not in self._is_tiny:  # the two `jit`s share this trace
             traced = self._jitted.trace(True, variant, numbers)
-            brief = traced.out_info[1] is not None and jax.default_backend() == "cpu"
+            brief = traced.out_info[0][1] is not None and jax.default_backend() == "cpu"
             self._is_tiny[shapes] = brief and largest_array(traced.jaxpr) <= _TINY
         jitted = self._unoptimised if self._is_tiny[shapes] else self._jitted
-        return jitted(True, variant, numbers)
+        return _finished(jitted, True, variant, numbers)
 
     def __call__(self, numbers: list[Any]) -> T:
         earlier, self._local.numbers = getattr(self._local, "numbers", None), numbers
@@ -70,7 +75,7 @@ class _Executable(Generic[T]):
                 if final is None or final:
                     return result
                 self._quick = False
-            return self._jitted(False, self._variants.choose(numbers), numbers)[0]
+            return _finished(self._jitted, False, self._variants.choose(numbers), numbers)[0]
         finally:
             self._local.numbers = earlier
 

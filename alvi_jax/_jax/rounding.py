@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import probe
-from .programs import apply, equations, interpret, is_real, jit_body
+from .programs import apply, equations, interpret, is_inexact, is_real, jit_body
 from .structure import BILINEAR, REARRANGING
 
 _EXACT = REARRANGING | {"abs", "max", "min", "stop_gradient"}
@@ -48,9 +48,7 @@ def _decides(eqn: Any) -> bool:
     """Whether an equation turns real numbers into a choice."""
     if eqn.effects or not any(map(is_real, eqn.invars)):
         return False
-    if any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in eqn.outvars):
-        return False
-    return eqn.primitive.name in _JUMPING or not any(map(is_real, eqn.outvars))
+    return eqn.primitive.name in _JUMPING or not any(map(is_inexact, eqn.outvars))
 
 
 def _body(eqn: Any) -> Any:

@@ -18,10 +18,9 @@ from jax import Array
 
 from .._common.numerics import all_finite, huge_of, worst
 from .._common.trees import Layout, has_dtype
-from .._jax.programs import Closed
+from .._jax.closing import closed
 from .._jax.reverse_only import ViaReverse
 from .._jax.structure import has_forward_mode, has_reverse_mode, is_affine, work
-from .._jax.unstopping import without_stops
 from .._jax.workarounds import pieces
 from ..sets import NonNegative
 from ..sets._base import AbstractTerm
@@ -243,7 +242,7 @@ def _close_constraint(
         layouts.append(Layout.of(value, layout.dtype))
         return layouts[-1].flatten(value)
 
-    return Closed(theta, layout.zeros(), rewrite=without_stops), layouts[-1]
+    return closed(theta, layout.zeros()), layouts[-1]
 
 
 def bind(
@@ -260,7 +259,7 @@ def bind(
         layout.require_match(g, "The result of `operator`", "`u0`")
         return layout.flatten(g)
 
-    operator = Closed(flat_operator, zeros, rewrite=without_stops)
+    operator = closed(flat_operator, zeros)
     operator, affine, forward_mode, reverse_mode = _with_modes(operator, zeros)
     domain, primal, hidden = _split_terms(problem, u)
     functions, values, duals, affine_rows = [], [], [], []

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._common.numerics import max_norm
 from .._common.trees import Layout
+from .._jax.closing import closed
 from .._jax.control import replace
 from .._jax.programs import Closed
 from .._jax.structure import has_forward_mode, is_affine, work
@@ -161,7 +162,11 @@ def bind_levels(
         return layout.flatten(value)
 
     zeros = layout.zeros()
-    goal, regularizer, weights = Closed(flat_goal, zeros), None, None
+    goal, regularizer, weights = (
+        (closed if objective is None else Closed)(flat_goal, zeros),
+        None,
+        None,
+    )
     if problem.regularizer is not None:
         regularizer = Block(problem.regularizer._bind(layout.unflatten(zeros)), layout)
     if weigh_kinks and objective is not None and (kinks := find_kinks(goal, x0)):

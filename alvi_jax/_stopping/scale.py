@@ -58,7 +58,10 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
     x, p = point.x, point.p
     length, weight, rtol = rows.shake_length(x), rows.rounding_weight(x), default_rtol(x)
     free = ~kkt.domain.blocks(x, point.force)
-    x_reach, p_reach = jnp.where(free, kkt.domain.map(rows.reach, x), 0.0), kkt.dual.map(rows.reach, p)
+    x_reach, p_reach = (
+        jnp.where(free, kkt.domain.map(rows.reach, x), 0.0),
+        kkt.dual.map(rows.reach, p),
+    )
     x_doubt = jnp.minimum(x_reach, kkt.domain.map(rows.doubt, x))
     field = Perturbed(lambda x, p: kkt.evaluate(x, p).field, x, p)
     kinds = 1 if field.is_plain else 4 if field.may_fade else 2
@@ -86,7 +89,9 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
         )
         new = field((near, p + chosen(length, rtol, 0.0, 0.0) * dp * p_reach), by)
         size = jnp.where(kind < 2, finite_or(jnp.abs(new - point.field)), jnp.abs(new))
-        return jnp.maximum(found, jnp.where(jnp.arange(len(found))[:, None] == kind, size[None], 0.0))
+        return jnp.maximum(
+            found, jnp.where(jnp.arange(len(found))[:, None] == kind, size[None], 0.0)
+        )
 
     found = jax.lax.fori_loop(0, samples, sample, jnp.zeros((kinds, kkt.n + kkt.m), x.dtype))
     # In float32 the default tolerance is 80 roundings, and a conflict can hide in so many.
@@ -101,7 +106,9 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
         terms = jnp.maximum(terms, doubt)
     terms += weight * jnp.abs(jnp.concatenate([point.g, point.theta])) + tiny_of(x) ** 0.8
     if field.may_fade:
-        terms = jnp.where(_fades(jnp.abs(point.field) + 4 * rtol * terms, *found[2:]), jnp.nan, terms)
+        terms = jnp.where(
+            _fades(jnp.abs(point.field) + 4 * rtol * terms, *found[2:]), jnp.nan, terms
+        )
     return Scale(*kkt.split(terms)), samples
 
 

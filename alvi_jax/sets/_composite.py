@@ -10,10 +10,9 @@ from jax import Array
 
 from .._common.checks import require_instance
 from .._common.trees import as_pytree_function
-from .._jax.programs import Closed
+from .._jax.closing import closed
 from .._jax.structure import is_entrywise
 from .._jax.tracing import Traced
-from .._jax.unstopping import without_stops
 from ._base import AbstractSet, AbstractTerm, Spectrum, fill_like
 from ._box import Everything
 
@@ -141,7 +140,7 @@ class AbstractOpaque(AbstractTerm):
                 )
             return jax.tree.map(lambda out, leaf: jnp.asarray(out, leaf.dtype), result, u)
 
-        return eqx.tree_at(lambda t: t.fn, self, Closed(checked, u, *rest, rewrite=without_stops))
+        return eqx.tree_at(lambda t: t.fn, self, closed(checked, u, *rest))
 
 
 class Projection(AbstractOpaque, AbstractSet):
