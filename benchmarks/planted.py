@@ -1,6 +1,6 @@
 """Random problems with planted solutions, in disguises that must change neither them nor their
-derivatives: other units and origins, masks, slack and repeated rows, and a second problem stacked on
-the first. A further family is ill-conditioned, and has all of G scaled.
+derivatives: other units and origins, masks, slack and repeated rows, and a second problem stacked
+on the first. A further family is ill-conditioned, and has all of G scaled.
 
 The answers come from NumPy, in plain units. Every draw of a family has the same shapes.
 """

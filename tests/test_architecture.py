@@ -11,9 +11,10 @@ from .conftest import ROOT
 # A module may import from its own layer and from those above it.
 LAYERS = (
     "_common _jax",
+    "_analysis",
     "sets regularizers",
     "_model",
-    "_stopping _linalg",
+    "_stopping _linalg _sparse",
     "_solvers",
     "_run",
     "_derivatives _batching",

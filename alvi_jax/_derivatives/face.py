@@ -14,16 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._analysis.slopes import guarded
+from .._analysis.ties import one_sided
 from .._common.numerics import divide, eps_of, finite_or, max_norm, probe, tiny_of
-from .._jax.slopes import guarded
-from .._jax.ties import one_sided
 from .._linalg import jacobian as jac
 from .._linalg.scaling import Scaling, Support, equilibrate_dense, equilibrate_sampled
 from .._linalg.system import System
 from .._model.kkt import KKT
-from .._stopping import rows
 from ..sets._base import fill_like
 from ..sets._composite import by_member
+from ..sets._row_test import rounding_weight
 from ..sets._second_order import AbstractSymmetricCone
 
 _BLUR = 10  # the Jacobian is uncertain by this many times the relative error of the point
@@ -121,17 +121,17 @@ class Face:
             return jnp.ones_like(w)
         slopes = jnp.abs(jax.vmap(self.product)(jnp.stack([w, probe(w) * w])))
         constants = jnp.abs(jnp.concatenate([point.g, point.theta]))
-        terms = finite_or(jnp.max(slopes, axis=0)) + rows.rounding_weight(w) * constants
+        terms = finite_or(jnp.max(slopes, axis=0)) + rounding_weight(w) * constants
         x_terms, p_terms = kkt.split(terms + tiny_of(w) ** 0.8)
         x_slopes = x_terms  # unused by boxes
         if not kkt.primal.separable:
             at_origin = jnp.where(kkt.pool(jnp.abs(w)) == 0, probe(w), 0.0).at[kkt.n :].set(0.0)
             x_slopes = finite_or(jnp.abs(kkt.split(self.product(at_origin))[0]))
-        x_step = kkt.primal.map(rows.derivative_steps, point.x, point.force, x_terms, x_slopes)
+        x_step = kkt.primal.derivative_steps(point.x, point.force, x_terms, x_slopes)
         # A cone mixes all its rows, and those that carry a diagonal multiplier have no terms.
         mixed = by_member(lambda k, v: k._pool(v) if isinstance(k, AbstractSymmetricCone) else v)
         p_terms = kkt.dual.map(mixed, p_terms)
-        return jnp.concatenate([x_step, kkt.dual.map(rows.face_steps, point.p, p_terms)])
+        return jnp.concatenate([x_step, kkt.dual.face_steps(point.p, p_terms)])
 
     def _weighted_steps(self) -> Array:
         """With equal steps, a face between entries of very different units rounds to an axis."""
@@ -139,7 +139,7 @@ class Face:
         live = (~self.held | kkt.weighted()).astype(self.w.dtype)
         balanced = kkt.split(self._equilibrate(Support.of(kkt, live, kkt.pool)).step)[0]
         x_step, p_step = kkt.split(self.step)
-        x_step = kkt.primal.map(rows.weighted_steps, self.point.x, x_step, balanced)
+        x_step = kkt.primal.weighted_steps(self.point.x, x_step, balanced)
         return jnp.concatenate([x_step, p_step])
 
     def _equilibrate(self, support: Support) -> Scaling:

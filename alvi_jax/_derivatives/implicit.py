@@ -10,17 +10,17 @@ import lineax as lx
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .._analysis.structure import has_forward_mode
 from .._common.checks import is_concrete, require_instance, require_nonnegative
 from .._common.numerics import by_precision, divide, finite_or, max_norm, probe
 from .._jax.control import full_precision
-from .._jax.structure import has_forward_mode
 from .._jax.workarounds import error_if
 from .._linalg import checked, range_space, relaxation
 from .._linalg import jacobian as jac
-from .._linalg.sparse_jacobian import plan_for
-from .._linalg.sparse_system import factor_sparse
 from .._model.kkt import KKT
 from .._run import solution as codes
+from .._sparse.jacobian import plan_for
+from .._sparse.system import factor_sparse
 from . import multiple_roots as roots
 from .face import Face, Linearization
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._analysis.structure import has_forward_mode
 from .._common.numerics import by_precision, divide, finite_or, max_norm, norm, probe
-from .._jax.structure import has_forward_mode
 from .face import Face, Linearization
 
 _REACH = 0.1  # how far a null vector is followed, as a share of the size of the solution

@@ -20,7 +20,6 @@ from .._derivatives.implicit import (
 from .._derivatives.unrolled import raise_in_derivative, unroll
 from .._jax.compiling import compiled_lazily
 from .._jax.control import replace
-from .._linalg.pattern_check import check_given_pattern
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
@@ -30,6 +29,7 @@ from .._run.stages import run_opening
 from .._solvers.alavi import ALAVI
 from .._solvers.base import AbstractSolver
 from .._solvers.hybrid import Hybrid
+from .._sparse.pattern_check import check_given_pattern
 from .._stopping.tolerance import Tolerance
 from .auxiliary import with_aux
 

@@ -16,8 +16,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
-from .programs import equations
-from .structure import REARRANGING
+from .programs import REARRANGING, equations
 from .workarounds import OLD_XLA
 
 T = TypeVar("T")

@@ -9,6 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+REARRANGING = frozenset(
+    "broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice "
+    "gather neg pad reshape rev select_n sharding_constraint slice split squeeze stack tile "
+    "transpose unstack".split()
+)
+
 # From an equation, its operands and their marks, to its results and their one mark.
 Rule = Callable[[Any, list[Any], list[bool]], tuple[list[Any], bool]]
 

@@ -10,11 +10,11 @@ from jax import Array
 from .._common.numerics import divide, finite_or, norm
 from .._jax.control import run_if
 from .._model.kkt import KKT, Point
+from .._sparse.jacobian import SparseJacobians, plan_for
+from .._sparse.system import factor_sparse
 from . import jacobian as jac
 from .krylov import basis_size, gmres
 from .scaling import SAMPLED_COST, Scaling, balance, equilibrate_dense, equilibrate_sampled
-from .sparse_jacobian import SparseJacobians, plan_for
-from .sparse_system import factor_sparse
 from .system import System
 
 RightHandSide = Callable[[jac.Linear], Array]  # from the product with J

@@ -193,8 +193,8 @@ def balance(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Scalin
     if kkt.m == 0:
         return scaling
     (x_row, p_row), x_column = kkt.split(scaling.row), kkt.split(scaling.column)[0]
-    g = without_masks(x_row * point.g, kkt.domain.room(point.x, point.g))
-    theta = without_masks(p_row * point.theta, kkt.dual.room(point.p, -point.theta))
+    g = without_masks(x_row * point.g, kkt.domain.distance_to_bound(point.x, point.g))
+    theta = without_masks(p_row * point.theta, kkt.dual.distance_to_bound(point.p, -point.theta))
     stiffness = _slope(kkt, scaling, point, product)
     stiffness += divide(rms(g), rms(point.x / x_column) + rms(theta))
     return _traded(scaling, point, stiffness)

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._sparse.jacobian import SparseJacobian
 from .jacobian import DenseJacobian, Linear
-from .sparse_jacobian import SparseJacobian
 from .system import lu_solver
 
 

@@ -12,8 +12,9 @@ from .._common.trees import Layout
 from ..regularizers import L1
 from ..sets import AbstractSet, Product
 from ..sets._base import AbstractTerm, Spectrum, fill_like
-from ..sets._box import Everything
+from ..sets._box import Everything, box_error
 from ..sets._composite import AbstractProduct, by_member
+from ..sets._opaque import AbstractOpaque, measured_errors
 
 
 class Terms(AbstractProduct):
@@ -31,6 +32,13 @@ class L1OnBox(AbstractTerm):
 
     def _residual(self, x: Any, move: Any, step: Any) -> Any:
         return self.box._residual(x, self.regularizer._signed_residual(x, move, step), step)
+
+    def _errors(self, x: Any, force: Any, terms: Any) -> Any:
+        shares = self.regularizer._shares(x, force, terms)
+        return jax.tree.map(box_error, x, shares, *self.box._bounds(x))
+
+    def _face_steps(self, x: Any, terms: Any) -> Any:
+        return self.regularizer._face_steps(x, terms)
 
     def _is_empty(self, u: Any) -> Array:
         return self.box._is_empty(u)
@@ -52,6 +60,14 @@ class Conjugate(AbstractTerm):
     def _pool(self, scale: Any) -> Any:
         return self.term._pool(scale)
 
+    def _sizes(self, x: Any, weight: Any) -> Any:
+        return self.term._sizes(x, weight)
+
+    def _errors(self, x: Any, force: Any, terms: Any) -> Any:
+        if isinstance(self.term, AbstractOpaque):
+            return measured_errors(self, x, force, terms)
+        return super()._errors(x, force, terms)
+
     def _prox(self, z: Any, step: Any, mu: Any) -> Any:
         inner = self.term._prox(
             jax.tree.map(lambda z, step: self.sign * z / step, z, step),
@@ -68,6 +84,11 @@ def dual_cone(cone: AbstractSet | None) -> AbstractTerm:
     if isinstance(cone, Product):
         return Terms(cone._join([dual_cone(member) for member in cone._members]))
     return cone if cone._self_dual else Conjugate(cone, -1)
+
+
+def _on_vectors(name: str) -> Callable[..., Array]:
+    """The term's method of that name, from and to flat vectors."""
+    return lambda block, *vectors: block.map(lambda term, *x: getattr(term, name)(*x), *vectors)
 
 
 class Block(eqx.Module):
@@ -102,12 +123,19 @@ class Block(eqx.Module):
         """`fn(term, *trees)`, from and to flat vectors."""
         return self.layout.flatten(fn(self.term, *map(self._tree, vectors)))
 
-    def room(self, x: Array, force: Array) -> Array:
-        return self.map(lambda term, *trees: term._room(*trees), x, force)
+    distance_to_bound = _on_vectors("_distance_to_bound")
+    pool = _on_vectors("_pool")
+    reach = _on_vectors("_reach")
+    doubt = _on_vectors("_doubt")
+    perturbed = _on_vectors("_perturbed")
+    errors = _on_vectors("_errors")
+    face_steps = _on_vectors("_face_steps")
+    derivative_steps = _on_vectors("_derivative_steps")
+    weighted_steps = _on_vectors("_weighted_steps")
 
-    def blocks(self, x: Array, force: Array) -> Array:
+    def is_active(self, x: Array, force: Array) -> Array:
         """Which entries rest on a bound that their force presses against."""
-        return (self.room(x, force) <= 0) & (force != 0)
+        return (self.distance_to_bound(x, force) <= 0) & (force != 0)
 
     def prox(self, z: Array, step: Any = 1.0, mu: Any = None) -> Array:
         return self.layout.flatten(self.term._prox(*map(self._tree, (z, step, mu))))
@@ -115,10 +143,6 @@ class Block(eqx.Module):
     def residual(self, x: Array, field: Array, step: Any = 1.0) -> Array:
         """The size of each entry of the natural map, x - prox(x - step field)."""
         return self.layout.flatten(self.term._residual(*map(self._tree, (x, step * field, step))))
-
-    def pool(self, scale: Array) -> Array:
-        """Give entries that the prox couples a common scale, the largest among them."""
-        return self.layout.flatten(self.term._pool(self._tree(scale)))
 
     def weighted(self) -> Array:
         """The coupled entries that may have steps of their own all the same."""

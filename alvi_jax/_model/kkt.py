@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._analysis.closing import closed
+from .._analysis.reverse_only import ViaReverse
+from .._analysis.structure import has_forward_mode, has_reverse_mode, is_affine, work
 from .._common.numerics import all_finite, huge_of, worst
 from .._common.trees import Layout, has_dtype
-from .._jax.closing import closed
-from .._jax.reverse_only import ViaReverse
-from .._jax.structure import has_forward_mode, has_reverse_mode, is_affine, work
 from .._jax.workarounds import pieces
 from ..sets import NonNegative
 from ..sets._base import AbstractTerm
@@ -118,20 +118,20 @@ class KKT(eqx.Module):
         if self.domain.is_everything:
             return g
         limit = huge_of(g)
-        masked = (jnp.abs(g) > limit) & (self.domain.room(x, g) <= 0)
+        masked = (jnp.abs(g) > limit) & (self.domain.distance_to_bound(x, g) <= 0)
         return jnp.where(masked, jnp.where(g > 0, limit, -limit).astype(g.dtype), g)
 
     def force(self, x: Array, p: Array) -> Array:
         return self.evaluate(x, p).force
 
-    def room(self, point: Point) -> Array:
+    def distance_to_bound(self, point: Point) -> Array:
         """How far each entry of w can yield to its force before a bound stops it."""
-        primal = self.domain.room(point.x, point.force)
-        return jnp.concatenate([primal, self.dual.room(point.p, -point.theta)])
+        primal = self.domain.distance_to_bound(point.x, point.force)
+        return jnp.concatenate([primal, self.dual.distance_to_bound(point.p, -point.theta)])
 
-    def blocks(self, point: Point) -> Array:
+    def is_active(self, point: Point) -> Array:
         """The held entries and slack rows."""
-        return (self.room(point) <= 0) & (point.field != 0)
+        return (self.distance_to_bound(point) <= 0) & (point.field != 0)
 
     def at(self, w: Array) -> Point:
         return self.evaluate(*self.split(w))

@@ -26,7 +26,7 @@ def first_point(kkt: KKT, x0: Array, p0: Array, retry: bool = True) -> tuple[Poi
 
     def attempt(carry: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
         old, push, inset, done = carry
-        masked = (jnp.abs(old.g) > limit) & (kkt.domain.room(old.x, old.g) < jnp.inf)
+        masked = (jnp.abs(old.g) > limit) & (kkt.domain.distance_to_bound(old.x, old.g) < jnp.inf)
         inward = (done > 0) & ~jnp.any(masked)
         push = jnp.where(masked, jnp.where(old.g > 0, -limit, limit).astype(push.dtype), push)
         inset = jnp.where(inward, _INSET * kkt.domain.pool(sizes(x0)), inset)
@@ -34,7 +34,9 @@ def first_point(kkt: KKT, x0: Array, p0: Array, retry: bool = True) -> tuple[Poi
 
     def unsettled(carry: tuple[Point, Array, Array, Array]) -> Array:
         point, _, inset, done = carry
-        loose = jnp.any((jnp.abs(point.g) > limit) & (kkt.domain.room(point.x, point.g) < jnp.inf))
+        loose = jnp.any(
+            (jnp.abs(point.g) > limit) & (kkt.domain.distance_to_bound(point.x, point.g) < jnp.inf)
+        )
         hopeful = loose | (~point.finite & (inset[0] == 0))
         return (done == 0) | (hopeful & (done < _ATTEMPTS))
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._analysis.closing import closed
+from .._analysis.structure import has_forward_mode, is_affine, work
 from .._common.numerics import max_norm
 from .._common.trees import Layout
-from .._jax.closing import closed
 from .._jax.control import replace
 from .._jax.programs import Closed
-from .._jax.structure import has_forward_mode, is_affine, work
 from .._model.blocks import Block, Terms
 from .._model.kkt import KKT, bind
 from .._model.problem import VI

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._analysis.rounding import Perturbation, Perturbed
 from .._common.numerics import eps_of, finite_or, max_norm, probe, sizes
-from .._jax.rounding import Perturbation, Perturbed
 from .._linalg.estimates import spectral_norm
 from .bilevel import Bilevel
 

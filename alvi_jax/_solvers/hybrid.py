@@ -8,8 +8,8 @@ from .._common.checks import require_instance
 from .._linalg import pivoting, relaxation
 from .._linalg.jacobian import factor_order
 from .._linalg.newton_step import is_dense
-from .._linalg.sparse_jacobian import plan_for
 from .._model.kkt import KKT, Point
+from .._sparse.jacobian import plan_for
 from . import interior_point, policy_iteration
 from .alavi import ALAVI
 from .base import AbstractSolver

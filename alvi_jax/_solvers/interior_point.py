@@ -21,9 +21,9 @@ from .._common.checks import require_choice
 from .._common.numerics import all_finite, by_precision, divide, eps_of
 from .._jax.control import placeholder, replace, select
 from .._linalg import jacobian as jac
-from .._linalg.sparse_jacobian import SparsePlan, plan_for
 from .._linalg.whole_jacobian import Matrix, WholeJacobian
 from .._model.kkt import KKT, Point
+from .._sparse.jacobian import SparsePlan, plan_for
 from .base import AbstractSolver, AbstractState, count
 from .parts.barrier import NOISE, Barrier, Frame, Sizes, first_barrier, survey
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax.control import replace
-from .._linalg.sparse_jacobian import SparsePlan, plan_for
 from .._model.kkt import KKT, Point
+from .._sparse.jacobian import SparsePlan, plan_for
 from .base import count
 from .direct import AbstractDirect, State
 from .parts.barrier import box_of

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._analysis.rounding import Perturbation, Perturbed
 from .._common.numerics import by_precision, divide, finite_or, max_norm, probe, tiny_of, worst
-from .._jax.rounding import Perturbation, Perturbed
 from .._model.kkt import KKT, Point
-from . import rows
+from ..sets._row_test import resolution, rounding_weight, secant_length
 from .tolerance import default_rtol
 
 PROBES = 4  # directions of each kind
@@ -34,8 +34,8 @@ class Scale(eqx.Module):
 
     def errors(self, kkt: KKT, point: Point) -> tuple[Array, Array]:
         return (
-            kkt.primal.map(rows.errors, point.x, point.force, self.force),
-            kkt.dual.map(rows.errors, point.p, -point.theta, self.theta),
+            kkt.primal.errors(point.x, point.force, self.force),
+            kkt.dual.errors(point.p, -point.theta, self.theta),
         )
 
     def error(self, kkt: KKT, point: Point) -> Array:
@@ -56,13 +56,13 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
     exact, so they count only for the rounding that they cause.
     """
     x, p = point.x, point.p
-    length, weight, rtol = rows.shake_length(x), rows.rounding_weight(x), default_rtol(x)
-    free = ~kkt.domain.blocks(x, point.force)
+    length, weight, rtol = secant_length(x), rounding_weight(x), default_rtol(x)
+    free = ~kkt.domain.is_active(x, point.force)
     x_reach, p_reach = (
-        jnp.where(free, kkt.domain.map(rows.reach, x), 0.0),
-        kkt.dual.map(rows.reach, p),
+        jnp.where(free, kkt.domain.reach(x), 0.0),
+        kkt.dual.reach(p),
     )
-    x_doubt = jnp.minimum(x_reach, kkt.domain.map(rows.doubt, x))
+    x_doubt = jnp.minimum(x_reach, kkt.domain.doubt(x))
     field = Perturbed(lambda x, p: kkt.evaluate(x, p).field, x, p)
     kinds = 1 if field.is_plain else 4 if field.may_fade else 2
     samples = PROBES * min(kinds, 2) + 2 * field.may_fade
@@ -80,9 +80,9 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
             jnp.where(seed == 0, -jnp.sign(v), probe(v, seed + i)) for i, v in ((0, x), (8, p))
         )
         moves = length * dx * x_reach, rtol * dx * x_doubt, onward, -onward / _ONWARD
-        near = kkt.domain.map(rows.nudged, x, chosen(*moves))
+        near = kkt.domain.perturbed(x, chosen(*moves))
         by = Perturbation(
-            rounding=chosen(length * weight, *[rtol * min(weight, rows.resolution(x))] * 3),
+            rounding=chosen(length * weight, *[rtol * min(weight, resolution(x))] * 3),
             limit=chosen(length, jnp.inf, jnp.inf, jnp.inf),
             least=chosen(0.0, 0.0, 1e6 * tiny_of(x), 0.0),
             seed=seed,
@@ -100,7 +100,7 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
     if not field.is_plain:
         # Within a loop or a callback nothing is limited, and a secant may dwarf the slope.
         doubt = found[1] / rtol
-        terms = jnp.where(terms * rows.resolution(x) > _BEND * doubt, 0.0, terms)
+        terms = jnp.where(terms * resolution(x) > _BEND * doubt, 0.0, terms)
     terms = strictness.astype(x.dtype) * terms
     if not field.is_plain:
         terms = jnp.maximum(terms, doubt)
@@ -124,8 +124,8 @@ def with_noisy_constants(kkt: KKT, scale: Scale, point: Point) -> Scale:
     a zero, like 0.1 + 0.2 - 0.3. It is allowed the rounding of the sizes that its entries would
     need in order to matter in the other active rows. Those sizes spread a row at a time."""
     x, pullback = point.x, kkt.linearize(point.x)[1]
-    slack = (point.p == 0) & (kkt.dual.room(point.p, -point.theta) <= 0)
-    bare = scale.theta <= 2 * rows.rounding_weight(x) * jnp.abs(point.theta) + tiny_of(x) ** 0.7
+    slack = (point.p == 0) & (kkt.dual.distance_to_bound(point.p, -point.theta) <= 0)
+    bare = scale.theta <= 2 * rounding_weight(x) * jnp.abs(point.theta) + tiny_of(x) ** 0.7
 
     def spread(seed: Array, terms: Array) -> Array:
         felt = jnp.abs(pullback(divide(probe(terms, seed), jnp.where(slack, 0.0, terms))))
@@ -145,7 +145,7 @@ def drift(kkt: KKT, scale: Scale, point: Point, start: Point, errors: Array) -> 
     the unbalanced forces must also be small beside that of the forces at the start.
     """
     size, terms = jnp.abs(point.w), scale.terms
-    weights = jnp.where(kkt.blocks(point), 0.0, size)
+    weights = jnp.where(kkt.is_active(point), 0.0, size)
     weights = divide(weights, jnp.max(weights))
     earlier = jnp.abs(start.field) + terms * jnp.minimum(divide(jnp.abs(start.w), size), 1.0)
     unbalanced = errors * terms
@@ -171,4 +171,4 @@ def snapped(kkt: KKT, scale: Scale, point: Point, failing: Array, largest: Array
     # Noise can run through a long chain of rows, so a limit also clears it all at once.
     visible |= (jnp.abs(w) < by_precision(w, 1e-8, 1e-3) * largest) & (largest < jnp.inf)
     dx, dp = kkt.split(jnp.where(visible, -w, 0.0))
-    return kkt.evaluate(kkt.domain.map(rows.nudged, point.x, dx), kkt.dual.prox(point.p + dp))
+    return kkt.evaluate(kkt.domain.perturbed(point.x, dx), kkt.dual.prox(point.p + dp))

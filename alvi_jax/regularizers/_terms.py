@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from .._common.checks import require, require_nonnegative
-from .._common.numerics import safe_norm
+from .._common.numerics import finite_or, safe_norm, tiny_of
 from .._common.trees import as_floats, as_pytree_function, match_parameter
 from .._jax.tracing import Traced
 from ..sets._base import AbstractTerm, map_leaves, per_vector
-from ..sets._composite import AbstractOpaque
+from ..sets._opaque import AbstractOpaque
+from ..sets._row_test import resolution, rounding_weight
 from ..sets._smoothing import clip, shrink_to_ball
 
 
@@ -68,6 +69,24 @@ class L1(AbstractRegularizer):
             step,
             *self._parameters(x),
         )
+
+    def _shares(self, x: Any, force: Any, terms: Any) -> Any:
+        """The force that J leaves over, as a share of the terms."""
+
+        def share(x: Array, force: Array, terms: Array, weight: Array, center: Array) -> Array:
+            offset = (x - center) / (resolution(x) * jnp.abs(x) + tiny_of(x))
+            return jnp.clip(offset, (force - weight) / terms, (force + weight) / terms)
+
+        return jax.tree.map(share, x, force, terms, *self._parameters(x))
+
+    def _errors(self, x: Any, force: Any, terms: Any) -> Any:
+        return jax.tree.map(jnp.abs, self._shares(x, force, terms))
+
+    def _face_steps(self, x: Any, terms: Any) -> Any:
+        def with_weight(terms: Array, weight: Array) -> Array:  # so that no step buries x
+            return terms + rounding_weight(terms) * finite_or(weight)
+
+        return super()._face_steps(x, jax.tree.map(with_weight, terms, self._parameters(x)[0]))
 
     def _residual(self, x: Any, move: Any, step: Any) -> Any:
         return jax.tree.map(jnp.abs, self._signed_residual(x, move, step))

@@ -7,8 +7,9 @@ Vector sets act on the last axis of each leaf and `PSDCone` on the last two, so 
 from ._ball import Ball, Halfspace
 from ._base import AbstractSet
 from ._box import Box, NonNegative
-from ._composite import Product, Projection
+from ._composite import Product
 from ._epigraph import Epigraph
+from ._opaque import Projection
 from ._psd import PSDCone
 from ._second_order import SecondOrderCone
 from ._simplex import L1Ball, Simplex

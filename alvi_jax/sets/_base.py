@@ -1,10 +1,8 @@
 """What the KKT map needs from a set or a regularizer."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,12 +11,9 @@ from .._common.checks import require_nonnegative
 from .._common.numerics import eps_of
 from .._common.trees import as_floats
 from .._jax.control import full_precision
+from ._row_test import AbstractRowTest, fill_like, resolution
 
 Spectrum = Callable[[Array], Array]
-
-
-def fill_like(tree: Any, value: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.full_like(leaf, value), tree)
 
 
 def map_leaves(fn: Callable[..., Array], z: Any, mu: Any, *rest: Any) -> Any:
@@ -33,7 +28,7 @@ def per_vector(mu: Array | None) -> Array | None:
     return None if mu is None else mu[..., :1]
 
 
-class AbstractTerm(eqx.Module):
+class AbstractTerm(AbstractRowTest):
     """A closed convex function known through its prox; a set stands for its indicator.
 
     Steps and smoothing levels are pytrees shaped like the point. They may vary between entries,
@@ -41,10 +36,6 @@ class AbstractTerm(eqx.Module):
     """
 
     _coupled_axes: ClassVar[int] = 0  # trailing axes of each leaf on which the term acts jointly
-
-    @abc.abstractmethod
-    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
-        """The prox at `z`, smoothed by `mu` unless that is None."""
 
     @property
     def _separable(self) -> bool:
@@ -58,6 +49,15 @@ class AbstractTerm(eqx.Module):
     def _is_weighted(self) -> bool:
         """Whether coupled entries may have steps of their own, which weight the distance."""
         return False
+
+    @property
+    def _is_flat_at_origin(self) -> bool:
+        return self._separable
+
+    def _doubt(self, x: Any) -> Any:
+        if self._separable:
+            return jax.tree.map(lambda x: resolution(x) * jnp.abs(x), x)
+        return self._reach(x)
 
     def _bind(self, u: Any) -> Any:
         """Check the term against a point, and expose any arrays that its functions close over."""
@@ -74,7 +74,6 @@ class AbstractTerm(eqx.Module):
         return self
 
     def _pool(self, scale: Any) -> Any:
-        """Give each group of coupled entries its largest scale."""
         axes = tuple(range(-self._coupled_axes, 0))
         if not axes:
             return scale
@@ -82,7 +81,7 @@ class AbstractTerm(eqx.Module):
             lambda s: jnp.broadcast_to(jnp.max(s, axes, keepdims=True, initial=0.0), s.shape), scale
         )
 
-    def _room(self, x: Any, force: Any) -> Any:
+    def _distance_to_bound(self, x: Any, force: Any) -> Any:
         """How far each entry can yield to a force before a bound of its own stops it."""
         return fill_like(x, jnp.inf)
 
@@ -134,3 +133,9 @@ class AbstractSet(AbstractTerm):
 
 def any_negative(tree: Any) -> Array:
     return jnp.any(jnp.array([jnp.any(leaf < 0) for leaf in jax.tree.leaves(tree)], bool))
+
+
+def with_pooled(term: AbstractTerm, x: Any, weight: Callable[[Array], float]) -> Any:
+    """`_sizes` for a prox that rounds each entry against the largest of its group."""
+    size = jax.tree.map(jnp.abs, x)
+    return jax.tree.map(lambda own, other: own + weight(own) * other, size, term._pool(size))

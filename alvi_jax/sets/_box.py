@@ -8,13 +8,23 @@ import numpy as np
 from jax import Array
 
 from .._common.checks import is_concrete, require
+from .._common.numerics import tiny_of
 from .._common.trees import match_parameter
 from ._base import AbstractSet, any_negative, fill_like, map_leaves
+from ._row_test import resolution
 from ._smoothing import clip, positive_part
 
 
+def box_error(x: Array, share: Array, lower: Array, upper: Array) -> Array:
+    size = resolution(x) * jnp.abs(x) + tiny_of(x)
+    return jnp.abs(jnp.clip(share, (x - upper) / size, (x - lower) / size))
+
+
 class AbstractBox(AbstractSet):
-    def _room(self, x: Any, force: Any) -> Any:
+    def _errors(self, x: Any, force: Any, terms: Any) -> Any:
+        return jax.tree.map(box_error, x, jax.tree.map(jnp.divide, force, terms), *self._bounds(x))
+
+    def _distance_to_bound(self, x: Any, force: Any) -> Any:
         return jax.tree.map(
             lambda x, force, lower, upper: jnp.where(force > 0, x - lower, upper - x),
             x,
@@ -104,11 +114,14 @@ class Everything(AbstractBox):
     def _prox(self, z: Any, step: Any, mu: Any) -> Any:
         return z
 
-    def _room(self, x: Any, force: Any) -> Any:
+    def _distance_to_bound(self, x: Any, force: Any) -> Any:
         return fill_like(x, jnp.inf)
 
     def _residual(self, x: Any, move: Any, step: Any) -> Any:
         return jax.tree.map(jnp.abs, move)
+
+    def _errors(self, x: Any, force: Any, terms: Any) -> Any:
+        return jax.tree.map(lambda force, terms: jnp.abs(force) / terms, force, terms)
 
     @property
     def _is_cone(self) -> bool:

@@ -1,24 +1,28 @@
-"""Sets made from other sets, or from the user's own projection."""
+"""Products of sets."""
 
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_instance
-from .._common.trees import as_pytree_function
-from .._jax.closing import closed
-from .._jax.structure import is_entrywise
-from .._jax.tracing import Traced
-from ._base import AbstractSet, AbstractTerm, Spectrum, fill_like
+from ._base import AbstractSet, AbstractTerm, Spectrum
 from ._box import Everything
 
 
 def _is_member(node: Any) -> bool:
     return node is None or isinstance(node, AbstractTerm)
+
+
+def _by_member(name: str) -> Callable[..., Any]:
+    """The method of that name, applied by each member of a product to its own part."""
+
+    def method(self: "AbstractProduct", *trees: Any) -> Any:
+        return self._join(self._each(lambda term, *parts: getattr(term, name)(*parts), *trees))
+
+    return method
 
 
 class AbstractProduct(AbstractTerm):
@@ -62,22 +66,22 @@ class AbstractProduct(AbstractTerm):
         return any(member._is_weighted for member in self._members)
 
     def _bind(self, u: Any) -> Any:
-        return type(self)(self._join(self._each(lambda term, part: term._bind(part), u)))
+        return type(self)(_by_member("_bind")(self, u))
 
     def _traced(self, u: Any) -> Any:
-        return type(self)(self._join(self._each(lambda term, part: term._traced(part), u)))
+        return type(self)(_by_member("_traced")(self, u))
 
-    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
-        return self._join(self._each(lambda term, *parts: term._prox(*parts), z, step, mu))
-
-    def _pool(self, scale: Any) -> Any:
-        return self._join(self._each(lambda term, part: term._pool(part), scale))
-
-    def _room(self, x: Any, force: Any) -> Any:
-        return self._join(self._each(lambda term, *parts: term._room(*parts), x, force))
-
-    def _residual(self, x: Any, move: Any, step: Any) -> Any:
-        return self._join(self._each(lambda term, *parts: term._residual(*parts), x, move, step))
+    _prox = _by_member("_prox")
+    _pool = _by_member("_pool")
+    _distance_to_bound = _by_member("_distance_to_bound")
+    _residual = _by_member("_residual")
+    _reach = _by_member("_reach")
+    _doubt = _by_member("_doubt")
+    _perturbed = _by_member("_perturbed")
+    _errors = _by_member("_errors")
+    _face_steps = _by_member("_face_steps")
+    _derivative_steps = _by_member("_derivative_steps")
+    _weighted_steps = _by_member("_weighted_steps")
 
     def _spectral(self, z: Any, step: Any, mu: Any, fn: Spectrum, v: Any) -> Any:
         def apply(term: AbstractTerm, z: Any, step: Any, mu: Any, v: Any) -> Any:
@@ -114,57 +118,3 @@ class Product(AbstractProduct, AbstractSet):
     def _bounds(self, u: Any) -> tuple[Any, Any]:
         pairs = self._each(lambda member, part: member._bounds(part), u)
         return self._join([pair[0] for pair in pairs]), self._join([pair[1] for pair in pairs])
-
-
-class AbstractOpaque(AbstractTerm):
-    """A term given as the user's function, which may couple every entry and is not smoothed."""
-
-    fn: Callable[..., Any]
-
-    @property
-    def _separable(self) -> bool:
-        return False
-
-    def _pool(self, scale: Any) -> Any:
-        tops = [jnp.max(leaf, initial=0.0) for leaf in jax.tree.leaves(scale)]
-        return fill_like(scale, jnp.max(jnp.stack(tops)))
-
-    def _with_closure_exposed(self, u: Any, *rest: Any) -> Any:
-        def checked(u: Any, *rest: Any) -> Any:
-            result = self.fn(u, *rest)
-            expected, found = jax.tree.map(jnp.shape, u), jax.tree.map(jnp.shape, result)
-            if expected != found:
-                raise ValueError(
-                    f"`fn` of `{type(self).__name__}` must return its input's shape, "
-                    f"{expected}, got {found}."
-                )
-            return jax.tree.map(lambda out, leaf: jnp.asarray(out, leaf.dtype), result, u)
-
-        return eqx.tree_at(lambda t: t.fn, self, closed(checked, u, *rest))
-
-
-class Projection(AbstractOpaque, AbstractSet):
-    """The closed convex set on which `fn(u)` is the Euclidean projection.
-
-    Derivatives come from autodiff of `fn`, without smoothing. In `InCone`, it must be a cone.
-    """
-
-    def __init__(self, fn: Callable[[Any], Any]) -> None:
-        self.fn = as_pytree_function("fn", fn)
-
-    def _traced(self, u: Any) -> Any:
-        return Projection(Traced(self.fn, (u,)))
-
-    def _bind(self, u: Any) -> Any:
-        return self._with_closure_exposed(u)
-
-    def _pool(self, scale: Any) -> Any:
-        # Entries that are projected one by one may differ in units by any amount.
-        return scale if is_entrywise(self.fn, scale) else super()._pool(scale)
-
-    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
-        return self.fn(z)
-
-    @property
-    def _is_cone(self) -> bool:
-        return True

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from .._common.trees import Layout
 from ._base import AbstractSet
-from ._composite import Projection
+from ._opaque import Projection
 
 
 class Set(AbstractSet):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._analysis.unstopping import as_constant
 from .._common.checks import require
 from .._common.numerics import eps_of
 from .._common.roots import falling_root
 from .._common.trees import as_floats
 from .._jax.control import select
-from .._jax.unstopping import as_constant
 from ._base import AbstractSet, AbstractTerm, fill_like
 from ._custom import Set
 

@@ -9,7 +9,7 @@ from jax import Array
 from .._common.numerics import divide, finite_or
 from .._jax.control import full_precision
 from .._jax.lapack import serial
-from ._base import Spectrum, map_leaves
+from ._base import Spectrum, map_leaves, with_pooled
 from ._second_order import AbstractSymmetricCone, divided_difference
 from ._smoothing import positive_part
 
@@ -82,6 +82,9 @@ class PSDCone(AbstractSymmetricCone):
     """Symmetric positive semidefinite matrices. In `InCone` it constrains the symmetric part."""
 
     _coupled_axes: ClassVar[int] = 2
+
+    def _sizes(self, x: Any, weight: Any) -> Any:
+        return with_pooled(self, x, weight)
 
     def _bind(self, u: Any) -> Any:
         for leaf in jax.tree.leaves(u):

@@ -19,6 +19,10 @@ class AbstractSymmetricCone(AbstractSet):
     def _has_spectrum(self) -> bool:
         return True
 
+    @property
+    def _is_flat_at_origin(self) -> bool:
+        return True
+
 
 def divided_difference(a: Array, b: Array, mu: Array | None) -> Array:
     """The slope of `positive_part` between a and b, also where they coincide."""

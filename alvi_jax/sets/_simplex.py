@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._analysis.unstopping import as_constant
 from .._common.checks import require, require_nonnegative
-from .._common.numerics import divide, eps_of
+from .._common.numerics import by_precision, divide, eps_of
 from .._common.trees import match_parameter
-from .._jax.unstopping import as_constant
-from ._base import AbstractSet, any_negative, map_leaves, per_vector
+from ._base import AbstractSet, any_negative, map_leaves, per_vector, with_pooled
+from ._row_test import secant_length
 from ._smoothing import clip, positive_part
 
 _MAX_THRESHOLD_STEPS = 100
@@ -64,6 +65,17 @@ def _capped(mu: Array | None, total: Array) -> Array | None:
     return None if mu is None else jnp.minimum(mu[..., :1], total)
 
 
+def _reduced_cost_and_share(x: Array, force: Array, terms: Array) -> tuple[Array, Array]:
+    """On a simplex, an entry must be as cheap as the one that is most surely cheap, or empty."""
+    surely = force + by_precision(x, 1e-9, 1e-5) * terms
+    cheapest = surely == jnp.min(surely, axis=-1, keepdims=True)
+    price, noise = (
+        jnp.min(jnp.where(cheapest, v, jnp.inf), axis=-1, keepdims=True) for v in (force, terms)
+    )
+    share = divide(x, jnp.sum(x, axis=-1, keepdims=True))
+    return jnp.maximum(force - price, 0.0) / (terms + noise), share
+
+
 class Simplex(AbstractSet):
     """u >= 0 with sum(u) = total. `total` may hold one value for each vector."""
 
@@ -82,8 +94,39 @@ class Simplex(AbstractSet):
 
         return map_leaves(project, z, mu, match_parameter("total", self.total, z, drop_axes=1))
 
-    def _room(self, x: Any, force: Any) -> Any:
+    def _distance_to_bound(self, x: Any, force: Any) -> Any:
         return jax.tree.map(lambda x, force: jnp.where(force > 0, x, jnp.inf), x, force)
+
+    @property
+    def _is_flat_at_origin(self) -> bool:
+        return True
+
+    def _sizes(self, x: Any, weight: Any) -> Any:
+        return with_pooled(self, x, weight)
+
+    def _reach(self, x: Any) -> Any:
+        def limited(size: Array, x: Array) -> Array:  # at zero, a logarithm would be infinite
+            return jnp.minimum(size, 0.5 * x / secant_length(x))
+
+        return jax.tree.map(limited, super()._reach(x), x)
+
+    def _perturbed(self, x: Any, move: Any) -> Any:
+        def rescaled(x: Array, move: Array) -> Array:  # so that zeros stay zero
+            before, after = (jnp.sum(v, axis=-1, keepdims=True) for v in (x, x + move))
+            return jnp.where(after > 0, (x + move) * divide(before, after), x)
+
+        return jax.tree.map(rescaled, x, move)
+
+    def _errors(self, x: Any, force: Any, terms: Any) -> Any:
+        return jax.tree.map(
+            lambda *row: jnp.minimum(*_reduced_cost_and_share(*row)), x, force, terms
+        )
+
+    def _derivative_steps(self, x: Any, force: Any, terms: Any, slopes: Any) -> Any:
+        def cleared(x: Array, *row: Array) -> Array:  # of the traces that smoothing leaves
+            return jnp.where(jnp.greater(*_reduced_cost_and_share(x, *row)), 0.0, x)
+
+        return self._face_steps(jax.tree.map(cleared, x, force, terms), terms)
 
     def _is_empty(self, u: Any) -> Array:
         return any_negative(match_parameter("total", self.total, u, drop_axes=1))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from .._analysis.structure import has_forward_mode
 from .._jax.control import replace
-from .._jax.structure import has_forward_mode
 from .._solvers.base import AbstractSolver
 from ._costs import Costs, Delay, jacobian, on_host
 from ._descent import DetourProblem, Point, accelerated, extragradient

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from .._analysis.structure import has_forward_mode
 from .._common.checks import is_concrete
 from .._common.numerics import divide
 from .._jax.compiling import compiled
 from .._jax.control import replace
 from .._jax.programs import Closed
-from .._jax.structure import has_forward_mode
 from .._jax.tracing import Traced
 
 HostCosts = Callable[[np.ndarray], np.ndarray]  # from link flows, both in NumPy

@@ -21,11 +21,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._common.checks import is_concrete
-from .._jax.host_linear import HostLinear
 from ._costs import Costs, Delay, evaluate, jacobian, on_host
 from ._cycles import independent_rows, tied_cycles
 from ._equilibrate import ROUNDING, Pattern
 from ._graph import Graph, Search
+from ._host_linear import HostLinear
 from ._network import Network
 
 Changes = dict[str, Array]  # by the name of a field of `Assignment`

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import alvi_jax as alvi
-from alvi_jax._jax.structure import is_entrywise
+from alvi_jax._analysis.structure import is_entrywise
 from alvi_jax.sets import Ball, Halfspace, L1Ball, Projection, Simplex
 
 from ..helpers import close

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import alvi_jax as alvi
-from alvi_jax._linalg.detection import sparse_structure
 from alvi_jax._model.kkt import bind
+from alvi_jax._sparse.detection import sparse_structure
 
 from ..helpers import close
 

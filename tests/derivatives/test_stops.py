@@ -8,8 +8,8 @@ import pytest
 from jax.lax import stop_gradient
 
 import alvi_jax as alvi
+from alvi_jax._analysis.unstopping import without_stops
 from alvi_jax._jax.programs import Closed
-from alvi_jax._jax.unstopping import without_stops
 
 from ..helpers import close
 

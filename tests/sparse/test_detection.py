@@ -11,10 +11,10 @@ from jax.experimental import sparse
 
 import alvi_jax as alvi
 from alvi_jax._jax.compiling import compiled
-from alvi_jax._linalg.colouring import Colouring
-from alvi_jax._linalg.detection import sparse_structure
-from alvi_jax._linalg.sparse_jacobian import plan_for
 from alvi_jax._model.kkt import bind
+from alvi_jax._sparse.colouring import Colouring
+from alvi_jax._sparse.detection import sparse_structure
+from alvi_jax._sparse.jacobian import plan_for
 
 N = 24
 RANDOM = np.random.default_rng(0)

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import alvi_jax as alvi
-from alvi_jax._linalg.host_factors import HostFactors
-from alvi_jax._linalg.pattern import Pattern
 from alvi_jax._linalg.scaling import Scaling
-from alvi_jax._linalg.sparse_jacobian import plan_for
-from alvi_jax._linalg.sparse_system import factor_sparse
 from alvi_jax._linalg.system import System
 from alvi_jax._model.kkt import bind
+from alvi_jax._sparse.host_factors import HostFactors
+from alvi_jax._sparse.jacobian import plan_for
+from alvi_jax._sparse.pattern import Pattern
+from alvi_jax._sparse.system import factor_sparse
 
 N = 120
 SHUFFLE = np.random.default_rng(0).permutation(N)
@@ -50,7 +50,7 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_solves_invert_the_system_and_its_transpose(name, monkeypatch):
-    monkeypatch.setattr("alvi_jax._linalg.detection._PLAIN_ROW", 8)  # so small a total is kept
+    monkeypatch.setattr("alvi_jax._sparse.detection._PLAIN_ROW", 8)  # so small a total is kept
     kind, problem = SYSTEMS[name]
     kkt = bind(problem, np.zeros(N), None)[0]
     plan = plan_for(kkt, "sparse")

@@ -65,7 +65,7 @@ def initial_steps(kkt: KKT, start: Point) -> Steps:
     """Costs one evaluation of G, a short way downhill, for a first slope."""
     x, size = start.x, max_norm(sizes(start.x))
     rows, tau = _scale_rows(kkt, x)
-    force = without_masks(start.force, kkt.domain.room(x, start.force))
+    force = without_masks(start.force, kkt.domain.distance_to_bound(x, start.force))
     push = force + kkt.linearize(x)[1](rows**2 * kkt.dual.prox(start.theta))
     nearby = kkt.domain.prox(x - 1e-2 * size * divide(push, max_norm(push)))
     change = jnp.where(force == start.force, kkt.bounded_operator(nearby) - start.g, 0.0)

@@ -18,7 +18,7 @@ def is_near_solution(kkt: KKT, point: Point) -> Array:
     w = point.w
     x, p = kkt.split(w + _SHAKE * probe(w) * w)
     change = kkt.evaluate(kkt.domain.prox(x), p).field - point.field
-    terms = jnp.where(kkt.blocks(point), 0.0, finite_or(jnp.abs(change))) / _SHAKE
+    terms = jnp.where(kkt.is_active(point), 0.0, finite_or(jnp.abs(change))) / _SHAKE
     distance = kkt.natural_map(point, divide(kkt.pool(jnp.abs(w)), kkt.pool(terms), 1.0))
     balanced = distance @ terms < _NEAR * (jnp.abs(w) @ terms)
     if not kkt.m:

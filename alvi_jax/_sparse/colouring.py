@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .jacobian import Linear
+from .._linalg.jacobian import Linear
 
 
 def colour_columns(pattern: Any) -> np.ndarray:

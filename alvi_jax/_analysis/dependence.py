@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse
 from jax.extend import core
 
+from .._jax.programs import apply, interpret, is_inexact, is_real, opened, scan_counts
+from .._jax.sparse import written_out
 from .constants import MOVING, Constant, constant_results, padded, run
-from .programs import apply, interpret, is_inexact, is_real, opened, scan_counts
-from .sparse import written_out
 
 Rows = scipy.sparse.csr_array
 Totals = dict[int, np.ndarray]  # from an equation's number to some entries of its result

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.indexing import take
 from .._jax.lapack import serial
-from .jacobian import Linear
+from .._linalg.jacobian import Linear
+from .indexing import take
 from .pattern import Pattern
 
 _WIDEST = 64

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._jax.host import call_on_host
+from .._linalg.jacobian import Linear
 from .banded import Band
 from .host_factors import HostFactors
-from .jacobian import Linear
 from .pattern import Pattern
 
 _LONGEST_BAND_ON_CPU = 5000  # beyond it, a CPU runs JAX's loop over the blocks too slowly

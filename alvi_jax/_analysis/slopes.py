@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .programs import apply, equations, interpret, is_inexact, is_literal
+from .._jax.programs import apply, equations, interpret, is_inexact, is_literal
 
 
 def _may_scale(eqn: Any) -> bool:

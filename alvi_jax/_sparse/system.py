@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import divide
-from .._jax.indexing import take
-from .jacobian import Linear
-from .sparse_jacobian import SparseJacobian
-from .system import System
+from .._linalg.jacobian import Linear
+from .._linalg.system import System
+from .indexing import take
+from .jacobian import SparseJacobian
 
 
 class Inverse(NamedTuple):

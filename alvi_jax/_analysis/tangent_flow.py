@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from .programs import apply, is_inexact, is_literal, opened, scan_counts
+from .._jax.programs import apply, is_inexact, is_literal, opened, scan_counts
 from .structure import NO_RULE
 
 Path = tuple[int, ...]  # tells apart the calls of a program that is called several times

@@ -8,13 +8,8 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from .programs import equations, is_inexact, is_literal, jit_body, opened
+from .._jax.programs import REARRANGING, equations, is_inexact, is_literal, jit_body, opened
 
-REARRANGING = frozenset(
-    "broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice "
-    "gather neg pad reshape rev select_n sharding_constraint slice split squeeze stack tile "
-    "transpose unstack".split()
-)
 BILINEAR = frozenset(
     "bcoo_dot_general bcsr_dot_general conv_general_dilated coo_matvec csr_matvec dot_general "
     "mul".split()

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.indexing import accumulate, take
+from .._linalg.jacobian import Linear
 from .._model.kkt import KKT, Point
 from .detection import SparseStructure, sparse_structure
 from .groups import Groups
-from .jacobian import Linear
+from .indexing import accumulate, take
 from .pattern import Pattern
-from .sparse_solver import SparseSolver
+from .solver import SparseSolver
 
 _LEAST_ORDER = 300  # a smaller system is solved as fast as a dense one, with no host to call
 _MOST_DENSITY = 0.2

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import probe
-from .programs import apply, equations, is_inexact, is_real, jit_body
+from .._jax.programs import apply, equations, is_inexact, is_real, jit_body
 from .reverse_only import ViaReverse
 from .structure import has_forward_mode
 from .tangent_flow import Flow, nodes

@@ -8,9 +8,9 @@ from jax import Array
 
 from .._common.numerics import eps_of, finite_or, probe
 from .._jax.arguments import run_now
-from .._jax.indexing import take
 from .._model.kkt import KKT
 from .colouring import Colouring
+from .indexing import take
 
 
 def _complain(wrong: Any, row: Any, column: Any) -> None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import probe
-from .programs import apply, equations, interpret, is_inexact, is_real, jit_body
+from .._jax.programs import apply, equations, interpret, is_inexact, is_real, jit_body
 from .structure import BILINEAR, REARRANGING
 
 _EXACT = REARRANGING | {"abs", "max", "min", "stop_gradient"}

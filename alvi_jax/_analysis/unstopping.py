@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import primitives
 
-from .programs import equations
+from .._jax.programs import equations
 from .tangent_flow import Flow, Node, nodes
 
 

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from .._analysis.dependence import TooDense, Totals, dependence, run_with_totals
 from .._common.numerics import finite_or
 from .._jax.arguments import Source
-from .._jax.dependence import TooDense, Totals, dependence, run_with_totals
 from .._model.kkt import KKT
 from .colouring import Colouring
 from .pattern import Pattern

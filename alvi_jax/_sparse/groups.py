@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._jax.indexing import take
+from .._linalg.jacobian import Linear
 from .._model.blocks import Conjugate
 from .._model.kkt import KKT
 from ..sets._base import AbstractTerm
-from ..sets._composite import AbstractOpaque, AbstractProduct
-from .jacobian import Linear
+from ..sets._composite import AbstractProduct
+from ..sets._opaque import AbstractOpaque
+from .indexing import take
 from .pattern import Pattern
 
 _LARGEST = 36  # each entry of a group fills as many places in the matrix

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .arguments import Argument, Source
-from .programs import apply
+from .._jax.arguments import Argument, Source
+from .._jax.programs import apply
 
 Thunk = Callable[[], Any]
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from .lapack import serialised
-from .programs import Closed
+from .._jax.lapack import serialised
+from .._jax.programs import Closed
 from .unstopping import without_stops
 
 

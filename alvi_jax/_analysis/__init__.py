@@ -1,0 +1,1 @@
+"""What the trace of a user's function shows, and rewrites of that trace."""

@@ -1,0 +1,1 @@
+"""Sparse algebra: finding a Jacobian's pattern, forming it, and factorising it."""
