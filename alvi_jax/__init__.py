@@ -4,8 +4,7 @@ from . import diagnostics, extend, games, problems, regularizers, sets, traffic
 from ._derivatives.implicit import ImplicitAdjoint, UnrolledAdjoint
 from ._entry.batch import solve_batch
 from ._entry.layer import EquilibriumLayer, MonotoneOperator
-from ._entry.one_sided import with_one_sided as _with_one_sided
-from ._entry.solve import solve as _solve
+from ._entry.solve import solve
 from ._entry.solve_all import Solutions, solve_all
 from ._entry.stepper import Stepper, StepperState
 from ._model.constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
@@ -34,7 +33,6 @@ from ._solvers.newton import Newton
 from ._solvers.optax_solver import OptaxSolver
 from ._solvers.projection_proximal import ProjectionProximal
 
-solve = _with_one_sided(_solve)
 __version__ = "0.2.0"
 
 __all__ = [

@@ -113,7 +113,7 @@ class Face:
             slopes = jac.materialize(lambda v: pullback(v)[0], p).T
         else:
             slopes = jac.materialize(theta, x)
-        return jac.DenseJacobian(jac.materialize(linearized(force, x), x), slopes).finite()
+        return jac.DenseJacobian.of(kkt, jac.materialize(linearized(force, x), x), slopes).finite()
 
     def _steps(self) -> Array:
         kkt, point, w = self.kkt, self.point, self.w

@@ -27,7 +27,6 @@ from .._run.solution import Solution
 from .._solvers.base import AbstractSolver, count
 from .auxiliary import with_aux
 from .deflation import Frame, explore
-from .one_sided import with_one_sided
 from .solve import Plan, make_plan
 from .starts import checked_key, draw_starts, region
 
@@ -220,7 +219,6 @@ def _solve_all(
     )
 
 
-@with_one_sided
 def solve_all(
     problem: VI,
     u0: Any,

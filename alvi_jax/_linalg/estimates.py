@@ -27,7 +27,7 @@ def spectral_norm(linear: Callable[[Array], Array], like: Array, iterations: int
 def row_norms(kkt: KKT, x: Array) -> Array:
     """The Euclidean norm of each row of ∇Θ(x): exact for few rows, sampled for many."""
     if kkt.m <= 4 * _ROW_PROBES:
-        pullback, index = kkt.linearize(x)[1], jnp.arange(kkt.m)
+        pullback, index = kkt.pullback(x)[1], jnp.arange(kkt.m)
         return jax.lax.map(lambda row: norm(pullback((index == row).astype(x.dtype))), index)
 
     def add(seed: Array, total: Array) -> Array:

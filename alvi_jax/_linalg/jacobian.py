@@ -1,4 +1,7 @@
-"""The Jacobian of the lifted operator, [[H, Aᵀ], [-A, 0]], as matrices or as products."""
+"""The Jacobian of the lifted operator, [[H, Bᵀ], [-A, 0]], as matrices or as products.
+
+B is A, but for the zeros of private constraints.
+"""
 
 import dataclasses
 import functools
@@ -8,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._common.numerics import finite_or
@@ -67,19 +71,26 @@ def materialize(linear: Linear, like: Array) -> Array:
 class DenseJacobian:
     hessian: Array  # H, the derivative of G + ∇Θᵀp in x
     rows: Array  # A = ∇Θ
+    pushes: Array  # B
+
+    @classmethod
+    def of(cls, kkt: KKT, hessian: Array, rows: Array) -> "DenseJacobian":
+        if not kkt.structure.private:
+            return cls(hessian, rows, rows)
+        return cls(hessian, rows, jnp.where(kkt.pushes(*np.ogrid[: kkt.m, : kkt.n]), rows, 0.0))
 
     def __call__(self, v: Array) -> Array:
         if self.rows.size == 0:
             return self.hessian @ v
         x, p = jnp.split(v, [self.hessian.shape[0]])
-        return jnp.concatenate([self.hessian @ x + p @ self.rows, -(self.rows @ x)])
+        return jnp.concatenate([self.hessian @ x + p @ self.pushes, -(self.rows @ x)])
 
     def transposed(self) -> "DenseJacobian":
-        return DenseJacobian(self.hessian.T, -self.rows)
+        return DenseJacobian(self.hessian.T, -self.pushes, -self.rows)
 
     def finite(self) -> "DenseJacobian":
         """Zero the infinite slopes that terms such as √u have on the boundary."""
-        return DenseJacobian(finite_or(self.hessian), finite_or(self.rows))
+        return DenseJacobian(*map(finite_or, (self.hessian, self.rows, self.pushes)))
 
 
 def _linear(fn: Linear, x: Array) -> Linear:
@@ -104,19 +115,20 @@ class Jacobians:
     def _constraint_rows(self, x: Array) -> Array:
         kkt = self.kkt
         if kkt.m < kkt.n:
-            return materialize(kkt.linearize(x)[1], kkt.dual.layout.zeros()).T
+            return materialize(kkt.pullback(x)[1], kkt.dual.layout.zeros()).T
         return materialize(_linear(kkt.theta, x), x)
 
     def constant(self) -> DenseJacobian:
         """The hoisted Jacobian of an affine problem."""
-        return DenseJacobian(self._hessian, self._rows)
+        return DenseJacobian.of(self.kkt, self._hessian, self._rows)
 
     def dense(self, point: Point) -> DenseJacobian:
         hessian, rows = self._hessian, self._rows
         if hessian is None:
             force = functools.partial(_force, self.kkt, point.p)
             hessian = materialize(_linear(force, point.x), point.x)
-        return DenseJacobian(hessian, self._constraint_rows(point.x) if rows is None else rows)
+        rows = self._constraint_rows(point.x) if rows is None else rows
+        return DenseJacobian.of(self.kkt, hessian, rows)
 
     @property
     def dense_cost(self) -> int:

@@ -30,7 +30,7 @@ _MAX_ROWS_WITH_BOUNDS = 256  # most bounds may be active, and each costs an exch
 def applies(kkt: KKT) -> bool:
     if not (kkt.structure.affine and kkt.dual.separable and is_polyhedron(kkt.primal.term)):
         return False
-    if kkt.m > min(max(4 * kkt.n, 64), _MAX_ROWS):
+    if kkt.structure.private or kkt.m > min(max(4 * kkt.n, 64), _MAX_ROWS):
         return False
     return kkt.m > 0 if kkt.primal.is_everything else kkt.m + kkt.n <= _MAX_ROWS_WITH_BOUNDS
 

@@ -32,7 +32,8 @@ def _scaled(jacobian: DenseJacobian) -> tuple[Array, DenseJacobian]:
     x_scale *= jnp.sqrt(shrink)
     rows = jacobian.rows * x_scale[None, :]
     p_scale = divide(1.0, jnp.max(jnp.abs(rows), axis=1), 1.0)
-    return jnp.append(x_scale, p_scale), DenseJacobian(shrink * hessian, p_scale[:, None] * rows)
+    rows *= p_scale[:, None]
+    return jnp.append(x_scale, p_scale), DenseJacobian(shrink * hessian, rows, rows)
 
 
 def solve(kkt: KKT, jacobian: DenseJacobian, held: Array, b: Array) -> checked.Result:

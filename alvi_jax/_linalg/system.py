@@ -97,7 +97,7 @@ class System:
     ) -> Linear:
         if not can_eliminate(self.kkt):
             return invert(materialize(functools.partial(self.matvec, jacobian, delta), self.z))
-        kkt, rows = self.kkt, jacobian.rows
+        kkt, rows, pushes = self.kkt, jacobian.rows, jacobian.pushes
         (x_row, p_row), (x_column, p_column) = map(
             kkt.split, (self.scaling.row, self.scaling.column)
         )
@@ -111,7 +111,7 @@ class System:
         # The rows of p give (δ P + I - P) y_p = b_p + Â P y_x. Put that in the rows of x.
         schur = jacobian.hessian
         if kkt.m:
-            schur += map_rows(lambda column: (p_row * p_column * weigh(column)) @ rows, rows.T)
+            schur += map_rows(lambda column: (p_row * p_column * weigh(column)) @ rows, pushes.T)
         identity = jnp.eye(kkt.n, dtype=schur.dtype)
         scaled = x_row[:, None] * schur * x_column[None, :]
         moved, projector = (jax.vmap(self._primal)(m) for m in (scaled, identity))
@@ -121,7 +121,7 @@ class System:
 
         def solve(b: Array) -> Array:
             b_x, b_p = kkt.split(b)
-            y_x = solve_x(b_x - x_row * ((p_column * weigh(b_p)) @ rows))
+            y_x = solve_x(b_x - x_row * ((p_column * weigh(b_p)) @ pushes))
             pushed = b_p + p_row * (rows @ (x_column * self._primal(y_x)))
             return jnp.concatenate(
                 [y_x, dual_function(lambda d: 1 / (delta * d + (1 - d)), pushed)]

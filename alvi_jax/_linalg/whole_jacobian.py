@@ -16,7 +16,7 @@ class WholeJacobian(eqx.Module):
     def of(cls, jacobian: DenseJacobian) -> "WholeJacobian":
         rows = jacobian.rows
         bottom = jnp.pad(-rows, ((0, 0), (0, len(rows))))
-        return cls(jnp.vstack([jnp.hstack([jacobian.hessian, rows.T]), bottom]))
+        return cls(jnp.vstack([jnp.hstack([jacobian.hessian, jacobian.pushes.T]), bottom]))
 
     @property
     def order(self) -> int:

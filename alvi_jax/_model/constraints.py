@@ -34,6 +34,10 @@ class AbstractConstraint(eqx.Module):
         """The constraint with `trace(fn)` in place of each function of the user's."""
         return self
 
+    def _pushed_entries(self, u: Any) -> tuple[range, str] | None:
+        """If it reads more of the flat `u` than its multiplier acts on: that part, and its name."""
+        return None
+
 
 class _AbstractLinear(AbstractConstraint):
     A: Any

@@ -9,11 +9,12 @@ A regularizer that has no joint prox with the domain becomes a last, hidden cons
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._analysis.closing import closed
@@ -54,6 +55,14 @@ class Point(eqx.Module):
         return all_finite(self.x + self.force, self.p + self.theta)
 
 
+class Private(NamedTuple):
+    """Rows of Θ whose multipliers act on only some of the entries of x that they read."""
+
+    rows: range
+    entries: range
+    name: str
+
+
 class Structure(eqx.Module):
     """What is known of a problem before it runs."""
 
@@ -66,6 +75,7 @@ class Structure(eqx.Module):
     work: int = eqx.field(static=True)  # array entries read by one evaluation of F
     sparsity: Sparsity = eqx.field(static=True)
     reverse_only: bool = eqx.field(static=True, default=False)  # some jvp is made from vjps
+    private: tuple[Private, ...] = eqx.field(static=True, default=())
 
     @property
     def affine_constraints(self) -> bool:
@@ -102,9 +112,30 @@ class KKT(eqx.Module):
         return x, p
 
     def linearize(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Θ(x), and the map from p to its force, which is ∇Θ(x)ᵀp but for private rows."""
+        theta, pullback = self.pullback(x)
+
+        def push(p: Array) -> Array:
+            force, shared = jnp.zeros_like(x), np.ones(self.m, bool)
+            for rows, entries, _ in self.structure.private:
+                own = np.isin(np.arange(self.m), rows)
+                whole, shared = pullback(jnp.where(own, p, 0.0)), shared & ~own
+                force += jnp.where(np.isin(np.arange(x.size), entries), whole, 0.0)
+            return force + pullback(jnp.where(shared, p, 0.0))
+
+        return theta, push if self.structure.private else pullback
+
+    def pullback(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Θ(x), and the map p ↦ ∇Θ(x)ᵀp."""
         theta, pullback = jax.vjp(self.theta, x)
         return theta, lambda p: pullback(p)[0]
+
+    def pushes(self, row: np.ndarray, entry: np.ndarray) -> np.ndarray:
+        """Whether the multiplier of each row acts on the entry of x that it is paired with."""
+        found = np.ones(np.broadcast_shapes(row.shape, entry.shape), bool)
+        for rows, entries, _ in self.structure.private:
+            found &= ~np.isin(row, rows) | np.isin(entry, entries)
+        return found
 
     def evaluate(self, x: Array, p: Array) -> Point:
         """Costs one evaluation of G."""
@@ -217,6 +248,14 @@ class _Constraints(eqx.Module):
         return jnp.concatenate(parts)
 
 
+def refuse_private(kkt: KKT, subject: str) -> None:
+    if kkt.structure.private:
+        raise ValueError(
+            f"{subject} needs one feasible set for all: `{kkt.structure.private[0].name}` reads "
+            "another player's strategy. Make it `shared`, or list the equilibria with `solve_all`."
+        )
+
+
 def _real(name: str, value: Any) -> Any:
     if has_dtype(value, jnp.complexfloating):
         raise TypeError(f"`{name}` must return real numbers, but its result is complex.")
@@ -262,7 +301,7 @@ def bind(
     operator = closed(flat_operator, zeros)
     operator, affine, forward_mode, reverse_mode = _with_modes(operator, zeros)
     domain, primal, hidden = _split_terms(problem, u)
-    functions, values, duals, affine_rows = [], [], [], []
+    functions, values, duals, affine_rows, private = [], [], [], [], []
     for index, constraint in enumerate(problem.constraints):
         fn, value_layout = _close_constraint(index, constraint, layout)
         value, cone = value_layout.unflatten(value_layout.zeros()), constraint._cone
@@ -272,6 +311,9 @@ def bind(
                 f"`constraints[{index}]` must have a reverse-mode derivative, since its multiplier "
                 "acts through its gradient. Give its callback or loop a `jax.custom_vjp`."
             )
+        if (pushed := constraint._pushed_entries(u)) is not None:
+            first = Layout.of(values, layout.dtype).size
+            private.append(Private(range(first, first + value_layout.size), *pushed))
         functions.append(fn)
         affine_rows.append(is_linear)
         values.append(value)
@@ -291,6 +333,7 @@ def bind(
         forward_mode=forward_mode,
         reverse_mode=reverse_mode,
         reverse_only=any(isinstance(fn, ViaReverse) for fn in (operator, *functions)),
+        private=tuple(private),
         work=work(operator, zeros) + 2 * work(theta, zeros),
         sparsity=Sparsity((operator, theta), problem.sparsity, layout.size),
     )

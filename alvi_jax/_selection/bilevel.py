@@ -15,7 +15,7 @@ from .._common.trees import Layout
 from .._jax.control import replace
 from .._jax.programs import Closed
 from .._model.blocks import Block, Terms
-from .._model.kkt import KKT, bind
+from .._model.kkt import KKT, bind, refuse_private
 from .._model.problem import VI
 from ..sets import Product
 from .kinks import find_kinks, weighted_gradient
@@ -152,6 +152,7 @@ def bind_levels(
     """Check shapes and bind both levels. Also returns the flat start (x, p)."""
     inner, x0, p0 = bind(problem, u0, args, multipliers)
     layout = inner.primal.layout
+    refuse_private(inner, "Selecting among equilibria")
 
     def flat_goal(x: Array) -> Array:
         if objective is not None:

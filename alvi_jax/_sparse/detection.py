@@ -17,6 +17,7 @@ from jax import Array
 from .._analysis.dependence import TooDense, Totals, dependence, run_with_totals
 from .._common.numerics import finite_or
 from .._jax.arguments import Source
+from .._jax.control import replace
 from .._model.kkt import KKT
 from .colouring import Colouring
 from .pattern import Pattern
@@ -47,8 +48,9 @@ class Part:
 class SparseStructure:
     """The patterns of H and A, and how their entries make up the whole matrix."""
 
-    def __init__(self, hessian: Part, rows: Part) -> None:
+    def __init__(self, kkt: KKT, hessian: Part, rows: Part) -> None:
         self.hessian, self.rows = hessian, rows
+        self._pushes = kkt.pushes(*rows.pattern.tocoo().coords)
         self.m, self.n = rows.pattern.shape
         self.totals = hessian.pattern.shape[0] - self.n
         self.order = self.n + self.m + self.totals
@@ -79,7 +81,9 @@ class SparseStructure:
         h, a = self.hessian.colouring, self.rows.colouring
         zero, totals = h.size + 2 * a.size, np.arange(self.n + self.m, self.order)
         places = np.full(pattern.size, zero, np.int32)
-        found = np.r_[h.places, h.size + a.places, h.size + a.size + a.places]
+        found = np.r_[
+            h.places, np.where(self._pushes, h.size + a.places, zero), h.size + a.size + a.places
+        ]
         places[pattern.locate(*self.positions)] = found
         places[pattern.locate(totals, totals)] = zero + 1
         return places
@@ -96,23 +100,22 @@ def _product_program(kkt: KKT, function: Any) -> Any:
     return jax.make_jaxpr(product)(arrays, x, p, x)
 
 
-def _reaction(_: Any, theta: Any, x: Array, p: Array) -> Array:
-    return jax.vjp(theta, x)[1](p)[0]
-
-
 def _detect(kkt: KKT) -> SparseStructure:
     structure, order = kkt.structure, kkt.n + kkt.m
     sources, given = [*structure.sparsity.sources, Source(), Source()], structure.sparsity.given
     limit = int(min(max(_MOST_SHARE * order**2, _ALWAYS_ALLOWED), _MOST_ENTRIES))
     curved = not structure.affine_constraints
 
+    def reaction(_: Any, theta: Any, x: Array, p: Array) -> Array:
+        return replace(kkt, theta=theta).linearize(x)[1](p)
+
     def force(operator: Any, theta: Any, x: Array, p: Array) -> Array:
-        return operator(x) + _reaction(operator, theta, x, p) if curved else operator(x)
+        return operator(x) + reaction(operator, theta, x, p) if curved else operator(x)
 
     program = _product_program(kkt, force)
     if given is not None:
         if curved:
-            given = given + dependence(_product_program(kkt, _reaction), sources, limit)[0]
+            given = given + dependence(_product_program(kkt, reaction), sources, limit)[0]
         hessian = Part(program, given, {})
     else:
         try:
@@ -120,9 +123,9 @@ def _detect(kkt: KKT) -> SparseStructure:
         except TooDense:
             hessian = Part(program, *dependence(program, sources, limit, kkt.n // _TOTALS_SHARE))
     if not kkt.m:
-        return SparseStructure(hessian, Part(None, scipy.sparse.csr_array((0, kkt.n)), {}))
+        return SparseStructure(kkt, hessian, Part(None, scipy.sparse.csr_array((0, kkt.n)), {}))
     program = _product_program(kkt, lambda _, theta, x, __: theta(x))
-    return SparseStructure(hessian, Part(program, *dependence(program, sources, limit)))
+    return SparseStructure(kkt, hessian, Part(program, *dependence(program, sources, limit)))
 
 
 def sparse_structure(kkt: KKT) -> SparseStructure | None:

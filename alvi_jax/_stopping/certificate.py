@@ -30,7 +30,7 @@ def _refutes(kkt: KKT, point: Point, y: Array) -> Array:
     y · Θ(u) >= y · Θ(c) + e · (u - c), where e = (x - c) / λ is what the domain cannot absorb of g.
     """
     x, radius = point.x, by_precision(point.x, 1e7, 1e4)
-    pullback = kkt.linearize(x)[1]
+    pullback = kkt.pullback(x)[1]
     g, margin = pullback(y), y @ point.theta
     # Where a variable has little effect on the constraints, it must be allowed to travel further.
     leverage = jnp.maximum(*(jnp.abs(pullback(probe(y, seed))) for seed in (0, 1)))

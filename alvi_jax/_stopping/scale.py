@@ -67,6 +67,7 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
     kinds = 1 if field.is_plain else 4 if field.may_fade else 2
     samples = PROBES * min(kinds, 2) + 2 * field.may_fade
     onward = kkt.domain.prox(x + _ONWARD * (x - start.x)) - x
+    back = jnp.where(jnp.abs(onward) > 0.5 * jnp.abs(x - start.x), start.x - x, -onward)
 
     def sample(index: Array, found: Array) -> Array:
         seed, kind = index % PROBES, index // PROBES + jnp.asarray(index > 2 * PROBES, index.dtype)
@@ -79,7 +80,7 @@ def measure(kkt: KKT, point: Point, start: Point) -> tuple[Scale, int]:
         dx, dp = (
             jnp.where(seed == 0, -jnp.sign(v), probe(v, seed + i)) for i, v in ((0, x), (8, p))
         )
-        moves = length * dx * x_reach, rtol * dx * x_doubt, onward, -onward / _ONWARD
+        moves = length * dx * x_reach, rtol * dx * x_doubt, onward, back
         near = kkt.domain.perturbed(x, chosen(*moves))
         by = Perturbation(
             rounding=chosen(length * weight, *[rtol * min(weight, resolution(x))] * 3),
@@ -123,7 +124,7 @@ def with_noisy_constants(kkt: KKT, scale: Scale, point: Point) -> Scale:
     """A row whose entries are all zero has no terms but its constant, which may be the rounding of
     a zero, like 0.1 + 0.2 - 0.3. It is allowed the rounding of the sizes that its entries would
     need in order to matter in the other active rows. Those sizes spread a row at a time."""
-    x, pullback = point.x, kkt.linearize(point.x)[1]
+    x, pullback = point.x, kkt.pullback(point.x)[1]
     slack = (point.p == 0) & (kkt.dual.distance_to_bound(point.p, -point.theta) <= 0)
     bare = scale.theta <= 2 * rounding_weight(x) * jnp.abs(point.theta) + tiny_of(x) ** 0.7
 

@@ -13,7 +13,7 @@ from .._common.trees import stop_gradient
 from .._entry.solve import solve
 from .._jax.compiling import compiled
 from .._model.constraints import Inequality
-from .._model.kkt import KKT
+from .._model.kkt import KKT, refuse_private
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._solvers.alavi import ALAVI
@@ -51,6 +51,7 @@ class _Pull(eqx.Module):
 @compiled
 def _regularized_gap(problem: VI, value: Any, alpha: Any) -> Array:
     kkt, x, _ = bind_point(problem, value, None)
+    refuse_private(kkt, "`regularized_gap`")
     g, alpha = kkt.operator(x), scalar(alpha, x)
     # By Danskin's theorem, the maximiser's own derivative in u does not count.
     fixed, z, start, step = stop_gradient((kkt, x - alpha * g, x, alpha))
@@ -126,6 +127,7 @@ def _primal_dual_gap(
     problem: VI, value: Any, multipliers: Any, radius: Any, starts: int, key: Array
 ) -> Array:
     kkt, x, p = bind_point(problem, value, multipliers)
+    refuse_private(kkt, "`primal_dual_gap`")
     loss, radius = _Loss(kkt, x, p), scalar(radius, x)
     inner = VI(loss, problem.domain, problem.regularizer, [Inequality(_outside_ball)])
 

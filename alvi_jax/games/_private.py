@@ -1,13 +1,12 @@
 """Constraints that bind one player of a game."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._entry.one_sided import AbstractOneSided
+from .._common.trees import Layout
 from .._jax.programs import apply, interpret
 from .._model.constraints import AbstractConstraint
 from ..sets import AbstractSet
@@ -23,7 +22,7 @@ def weighted(tree: Any, weight: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(weight, jnp.result_type(x)) * x, tree)
 
 
-class Private(AbstractOneSided):
+class Private(AbstractConstraint):
     """It has its player's weight, as the cost does, so its multiplier does not depend on that."""
 
     stated: AbstractConstraint
@@ -37,8 +36,8 @@ class Private(AbstractOneSided):
     def _traced(self, trace: Any, u: Any) -> AbstractConstraint:
         return Private(self.stated._traced(trace, u), self.weight, self.player)
 
-    def _reads_others(self, u: Any, args: Any) -> bool:
-        program = jax.make_jaxpr(lambda u: self.stated._theta(u, args))(u)
+    def _reads_others(self, u: Any) -> bool:
+        program = jax.make_jaxpr(lambda u: self.stated._theta(u, None))(u)
         others = [i != self.player for i, own in enumerate(u) for _ in jax.tree.leaves(own)]
 
         def reads(*leaves: Any) -> None:
@@ -48,25 +47,12 @@ class Private(AbstractOneSided):
         jax.eval_shape(reads, *jax.tree.leaves(u))
         return any(marks)
 
-    def _linearize(self, u: Any, args: Any) -> tuple[Any, Callable[[Any], Any]]:
-        def theta(own: Any) -> Any:
-            return weighted(self.stated._theta(deviate(u, self.player, own), args), self.weight)
-
-        value, pullback = jax.vjp(theta, u[self.player])
-
-        def push(p: Any) -> Any:
-            typed = jax.tree.map(lambda p, row: p.astype(row.dtype), p, value)
-            return deviate(jax.tree.map(jnp.zeros_like, u), self.player, pullback(typed)[0])
-
-        return value, push
+    def _pushed_entries(self, u: Any) -> tuple[range, str] | None:
+        before, own = (Layout.of(part, float).size for part in (u[: self.player], u[self.player]))
+        pushed = range(before, before + own), f"private[{self.player}]"
+        return pushed if self._reads_others(u) else None
 
     def _theta(self, u: Any, args: Any) -> Any:
-        if self._reads_others(u, args):
-            raise ValueError(
-                f"A constraint in `private[{self.player}]` reads another player's strategy. Only "
-                "`alvi.solve`, `alvi.solve_all` and `deviation_gains` accept that. For a batch, "
-                "use `jax.vmap` around `alvi.solve`."
-            )
         return weighted(self.stated._theta(u, args), self.weight)
 
 

@@ -74,3 +74,25 @@ def test_only_its_own_player_is_held_to_a_private_constraint_when_deviating():
 def test_bad_arguments_are_named(call, name):
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         call()
+
+
+def test_it_keeps_the_regularizer_aux_and_sparsity():
+    problem = alvi.VI(
+        lambda u, args: (COUPLED.operator(u, args), u[0] + u[1]),
+        regularizer=alvi.regularizers.L1(1.2),
+        constraints=COUPLED.constraints,
+        sparsity=np.eye(2),
+        has_aux=True,
+    )
+    solution = alvi.solve(problem, START, 0.8, solver=alvi.Newton("sparse"))
+    assert_allclose([*solution.value, solution.aux], [0.5, 0.3, 0.8], atol=1e-8)
+
+
+def test_layers_batches_steppers_and_diagnostics_take_it():
+    layer, limits = alvi.EquilibriumLayer(COUPLED, START, solver=NEWTON), jnp.array([1.0, 2.0])
+    assert_allclose(layer.solve_batch(limits).value, [[0.5, 1], [0.5, 0.5]], atol=1e-8)
+    assert_allclose(jax.grad(lambda limit: layer(limit)[0])(1.0), 1, atol=1e-7)
+    stepper = alvi.Stepper(COUPLED, alvi.Extragradient(0.1))
+    state = jax.lax.fori_loop(0, 2000, lambda _, s: stepper.step(s, 1.0), stepper.init(START, 1.0))
+    assert_allclose(state.value, [0.5, 0.5], atol=1e-6)
+    assert alvi.diagnostics.kkt_error(COUPLED, (0.5, 0.5), (1.0,), 1.0) == 0

@@ -34,7 +34,9 @@ def subproblem(kkt: KKT, operator: Callable[[Array], Array], lifted: bool) -> KK
         trees = (block.layout.unflatten(block.layout.zeros()) for block in (kkt.primal, kkt.dual))
         layout = Layout.of(tuple(trees), dtype)
         primal, domain = (Block(Terms((b.term, kkt.dual.term)), layout) for b in (primal, domain))
-    structure = replace(kkt.structure, constraint_count=0, affine_operator=False, affine_rows=())
+    structure = replace(
+        kkt.structure, constraint_count=0, affine_operator=False, affine_rows=(), private=()
+    )
     no_multipliers = Block(Terms(()), Layout.of((), dtype))
     return replace(
         kkt,
