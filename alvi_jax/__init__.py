@@ -9,7 +9,7 @@ from ._entry.solve_all import Solutions, solve_all
 from ._entry.stepper import Stepper, StepperState
 from ._model.constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
 from ._model.problem import VI
-from ._run.solution import Solution, Status
+from ._run.solution import Solution, Stage, Status
 from ._selection import (
     IPREG,
     IREG,
@@ -20,10 +20,11 @@ from ._selection import (
     residual_mapping,
     select,
 )
+from ._solvers.active_set import ActiveSet
 from ._solvers.alavi import ALAVI
-from ._solvers.base import Stage
 from ._solvers.cost_approximation import CostApproximation
 from ._solvers.extragradient import Extragradient
+from ._solvers.fixed_point import FixedPoint
 from ._solvers.gap_descent import GapDescent
 from ._solvers.golden_ratio import GoldenRatio
 from ._solvers.hybrid import Hybrid
@@ -37,11 +38,13 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ALAVI",
+    "ActiveSet",
     "CostApproximation",
     "EALM",
     "Equality",
     "EquilibriumLayer",
     "Extragradient",
+    "FixedPoint",
     "GapDescent",
     "GoldenRatio",
     "Hybrid",

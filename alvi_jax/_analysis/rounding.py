@@ -85,7 +85,10 @@ def _shifts(eqn: Any, marks: list[_Mark]) -> bool:
 class Perturbed:
     """`fn`, to be run near the point `at`. Branches stay as they are there, so a jump adds nothing.
 
+    Only its first argument has an arbitrary origin.
+
     Attributes:
+        value: That at `at`.
         is_plain: Whether it is linear and has nothing to limit.
         may_fade: Whether it is more than piecewise polynomial, and so may only tend to zero.
     """
@@ -105,13 +108,13 @@ class Perturbed:
             self.may_fade |= curved and not polynomial
             return results, _result_mark(eqn, marks)
 
-        self._run(at, record)
+        self.value = self._treedef.unflatten(self._run(at, record))
 
     def _run(self, inputs: tuple[Array, ...], rule: Any) -> list[Any]:
         def marked(eqn: Any, operands: list[Any], marks: list[Any]) -> tuple[list[Any], Any]:
             return rule(eqn, operands, [mark or _EXACT_CONSTANT for mark in marks])
 
-        marks: list[Any] = [_Mark(_COORDINATE, False)] * len(inputs)
+        marks: list[Any] = [_Mark(_TERM if i else _COORDINATE, False) for i in range(len(inputs))]
         return interpret(self._program, inputs, marks, marked, _body)[0]
 
     def __call__(self, inputs: tuple[Array, ...], by: Perturbation) -> Any:

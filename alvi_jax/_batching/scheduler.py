@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.trees import Layout
-from .._jax.control import replace, with_batch_rule
+from .._jax.control import lane_by_lane, replace, with_batch_rule
 from .._model.kkt import KKT
-from .._run.driver import ROUND_STEPS, Driver, Outcome, Run
+from .._run.driver import Driver, Outcome, Run
 from .._run.solution import CONVERGED
-from .._run.stages import run_stages, run_stages_in_lane, runs_one_by_one, stages_of
+from .._solvers.base import ADAPT_EVERY
+from .._solvers.chain import Chain
+from .._solvers.direct import AbstractDirect
 from .devices import pad_lanes
 
 Builder = Callable[[list[Array]], tuple[KKT, Array, Array]]  # from one instance's arrays
@@ -35,17 +37,32 @@ def chunk_width(instance_bytes: int, batch: int, platform: str) -> int:
 
 def default_width(driver: Driver, kkt: KKT, batched: list[Array]) -> int:
     batch = batched[0].shape[0]
-    solver, itemsize = stages_of(driver, kkt)[0].solver, kkt.primal.layout.dtype.itemsize
+    traits, itemsize = driver.prepared(kkt).solver._traits(kkt), kkt.primal.layout.dtype.itemsize
     data = sum(leaf.size * leaf.dtype.itemsize for leaf in batched) // batch
-    width = chunk_width(solver._footprint(kkt) * itemsize + data, batch, jax.default_backend())
-    shares_weights = solver._is_wide and data < kkt.n**2 * itemsize // 2
+    width = chunk_width(traits.footprint * itemsize + data, batch, jax.default_backend())
+    shares_weights = traits.is_vectorised and data < kkt.n**2 * itemsize // 2
     return max(width, min(batch, _WIDEST_WITH_SHARED_WEIGHTS)) if shares_weights else width
 
 
+def _goes_singly(driver: Driver, kkt: KKT) -> bool:
+    """Whether a CPU should take the instances of a batch one at a time: each is one kernel, or they
+    may be in different stages."""
+    if driver.solver._traits(kkt).is_vectorised:
+        return False
+    return isinstance(driver.solver, Chain | AbstractDirect) or driver.is_small(kkt)
+
+
+def _run_in_lane(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+    driver = driver.prepared(kkt)  # outside the loop over lanes, which then share its matrices
+    if _goes_singly(driver, kkt) and jax.default_backend() == "cpu":
+        return lane_by_lane(lambda: driver.run_alone(kkt, x0, p0))
+    return driver.run(kkt, x0, p0)
+
+
 def run_batchable(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
-    """`run_stages`, which `vmap` schedules as `solve_batch` does."""
+    """A run, which `vmap` schedules as `solve_batch` does."""
     if driver.progress:
-        return run_stages_in_lane(driver, kkt, x0, p0)
+        return _run_in_lane(driver, kkt, x0, p0)
     arrays, static = eqx.partition((driver, kkt, x0, p0), eqx.is_array)
     leaves, treedef = jax.tree.flatten(arrays)
     settings = len(jax.tree.leaves(arrays[0]))
@@ -62,12 +79,16 @@ def run_batchable(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
 
         batched = [leaves[i] for i in slots]
         if slots[0] < settings:  # the instances have different settings
-            return jax.vmap(lambda one: run_stages_in_lane(*build(one)))(batched)
+            return jax.vmap(lambda one: _run_in_lane(*build(one)))(batched)
         driver, kkt, *_ = build([leaf[0] for leaf in batched])
         width = default_width(driver, kkt, batched)
         return run_batch(driver, lambda one: build(one)[1:], batched, width, lambda *_: None)
 
-    return with_batch_rule(lambda leaves: run_stages(*rebuilt(leaves)), batch, leaves)
+    def single(leaves: Any) -> Outcome:
+        driver, kkt, x0, p0 = rebuilt(leaves)
+        return driver.prepared(kkt).run_alone(kkt, x0, p0)
+
+    return with_batch_rule(single, batch, leaves)
 
 
 def run_batch(
@@ -75,12 +96,14 @@ def run_batch(
 ) -> Outcome:
     """`report(index, finished)` is told of instances as they finish."""
     size, kkt = batched[0].shape[0], build([leaf[0] for leaf in batched])[0]
-    stages = stages_of(driver, kkt)
-    if 1 < width < size and not runs_one_by_one(stages, kkt):
-        return _run_with_refill(stages[0], build, batched, width, report)
+    prepared = driver.prepared(kkt)
+    # A refill would repeat the preparation, which for a direct solver is most of the work.
+    in_step = prepared.solver._traits(kkt).is_direct or _goes_singly(prepared, kkt)
+    if 1 < width < size and not in_step:
+        return _run_with_refill(driver, build, batched, width, report)
 
     def run(index: Array, instance: list[Array]) -> Outcome:
-        outcome = run_stages_in_lane(driver, *build(instance))
+        outcome = _run_in_lane(driver, *build(instance))
         report(index, index < size)
         return outcome
 
@@ -151,16 +174,21 @@ def _run_with_refill(
         return [leaf.at[index].get(mode="clip") for leaf in batched]
 
     kkt = build([x[0] for x in batched])[0]  # for its structure
-    packing = _Packing(jax.eval_shape(lambda: driver.start(*build([x[0] for x in batched]))))
+
+    def first_run(kkt: KKT, x0: Array, p0: Array) -> Run:
+        return driver.prepared(kkt).start(kkt, x0, p0)
+
+    packing = _Packing(jax.eval_shape(lambda: first_run(*build([x[0] for x in batched]))))
 
     def start(index: Array) -> tuple[Array, list[Array]]:
-        run = _retired(driver.start(*build(instances(index))), index >= batch)
-        return run.running, packing.pack(run)
+        run = _retired(first_run(*build(instances(index))), index >= batch)
+        return run.monitor.running, packing.pack(run)
 
     def one_round(index: Array, padding: Array, packed: list[Array]) -> tuple[Array, list[Array]]:
         run = _retired(packing.unpack(packed), padding)
-        run = driver.advance(build(instances(index))[0], run, run.track.steps + ROUND_STEPS)
-        return run.running, packing.pack(run)
+        kkt = build(instances(index))[0]
+        run = driver.prepared(kkt).advance(kkt, run, run.walk.steps + ADAPT_EVERY)
+        return run.monitor.running, packing.pack(run)
 
     def solve_block(index: Array) -> Outcome:
         def turn(runs: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -173,7 +201,7 @@ def _run_with_refill(
         runs = map_chunks(lambda _, instance: start(instance), index, width)
         report(index, ~runs[0] & (index < batch))
         packed = jax.lax.while_loop(lambda runs: jnp.any(runs[0]), turn, runs)[1]
-        return jax.vmap(lambda one: driver.finish(kkt, packing.unpack(one)))(packed)
+        return jax.vmap(lambda one: driver.prepared(kkt).finish(kkt, packing.unpack(one)))(packed)
 
     outcomes = jax.lax.map(
         solve_block, jnp.arange(blocks * size, dtype=jnp.int32).reshape(-1, size)
@@ -182,4 +210,5 @@ def _run_with_refill(
 
 
 def _retired(run: Run, padding: Array) -> Run:
-    return Run(run.track, replace(run.watch, code=jnp.where(padding, CONVERGED, run.watch.code)))
+    code = jnp.where(padding, CONVERGED, run.monitor.code)
+    return replace(run, monitor=replace(run.monitor, code=code))

@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+_SHORT = 64
 
 
 def eps_of(x: Any) -> float:
@@ -47,6 +50,24 @@ def worst(*errors: Array) -> Array:
     """
     tops = [jnp.max(jnp.where(jnp.isnan(e), jnp.inf, e)) for e in errors if e.size]
     return functools.reduce(jnp.maximum, tops)
+
+
+def _together(combine: Any, alone: Any, vectors: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Reduces short vectors of one length in one kernel, which XLA does not vectorise."""
+    if len(vectors) == 1 or vectors[0].size > _SHORT:
+        return tuple(map(alone, vectors))
+    zeros = (np.zeros((), vectors[0].dtype),) * len(vectors)
+    return jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(combine, a, b)), (0,))
+
+
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """The largest entry of each vector, or zero, with NaN as infinity. It has no derivative."""
+    clean = tuple(where(jnp.isnan(v), jnp.full_like(v, jnp.inf), v) for v in vectors)
+    return _together(jax.lax.max, functools.partial(jnp.max, initial=0.0), clean)
+
+
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    return _together(jax.lax.add, jnp.sum, vectors)
 
 
 def norm(x: Array) -> Array:

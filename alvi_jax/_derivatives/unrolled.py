@@ -12,7 +12,10 @@ from jax.lax import stop_gradient
 from .._jax.control import replace, select
 from .._model.kkt import KKT
 from .._run import solution as codes
-from .._run.driver import Driver, Outcome, Run, Track
+from .._run.driver import Driver, Outcome, Walk
+from .._solvers.base import FAILED
+
+_Carry = tuple[Walk, Array, tuple[Array, Array]]  # with its residual, and the best w and its own
 
 
 def _gate(open_: Array, tree: Any) -> Any:
@@ -26,7 +29,7 @@ def _guarded_step(driver: Driver, kkt: KKT, alive: Array, state: Any) -> Any:
     """A step whose derivative is the identity if it meets a non-finite value."""
     solver = driver.solver
     trial = stop_gradient(solver._step(*stop_gradient((kkt, state))))
-    sound = alive & trial.point.finite & ~jnp.asarray(solver._rejected(trial))
+    sound = alive & trial.point.finite & ~jnp.asarray(trial.rejected)
 
     def merge(new: Array, plain: Array, old: Array) -> Array:
         if not eqx.is_inexact_array(new):
@@ -39,39 +42,44 @@ def _guarded_step(driver: Driver, kkt: KKT, alive: Array, state: Any) -> Any:
 def unroll(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
     frozen = stop_gradient(kkt)
     trial = driver.start(frozen, *stop_gradient((x0, p0)))
-    startable, moved_inside = trial.running, trial.watch.evals > 1
-    x0 = jnp.where(startable & moved_inside, trial.track.best.x, x0)
+    startable, moved_inside = trial.monitor.running, trial.monitor.evals > 1
+    x0 = jnp.where(startable & moved_inside, trial.start.x, x0)
     run = driver.start(*_gate(startable, (kkt, x0, p0)), retry=False)
-    watch = stop_gradient(run.watch)
+    first = stop_gradient(run.monitor)
 
-    def step(track: Track, _: None) -> tuple[Track, None]:
-        alive = startable & (track.steps < driver.max_steps) & (track.residual < jnp.inf)
-        moved = driver.take_step(
-            frozen, lambda state: _guarded_step(driver, kkt, alive, state), track, watch
-        )
-        return select(alive, moved, track), None
+    def step(carry: _Carry, _: None) -> tuple[_Carry, None]:
+        walk, residual, best = carry
+        alive = startable & (walk.steps < driver.max_steps) & (residual < jnp.inf)
+        walk = driver.stepped(frozen, walk, _guarded_step(driver, kkt, alive, walk.state), first)
+        point = stop_gradient(walk.state.point)
+        residual = frozen.residual(point)
+        best = select(residual < best[1], (point.w, residual), best)
+        return select(alive, (walk, residual, best), carry), None
 
     @jax.checkpoint
-    def one_round(track: Track, _: None) -> tuple[Track, None]:
-        track = replace(track, state=driver.solver._steady(frozen, track.state))
-        return jax.lax.scan(step, track, length=side)[0], None
+    def one_round(carry: _Carry, _: None) -> tuple[_Carry, None]:
+        walk = carry[0]._replace(state=driver.solver._adapt(frozen, carry[0].state))
+        return jax.lax.scan(step, (walk, *carry[1:]), length=side)[0], None
 
     side = math.isqrt(max(driver.max_steps - 1, 0)) + 1
-    track = jax.lax.scan(one_round, run.track, length=side)[0]
+    start = run.walk, first.residual, (first.best, first.residual)
+    walk, _, best = jax.lax.scan(one_round, start, length=side)[0]
 
     # The last point has the deepest derivative, so it is preferred to the best one.
-    last = replace(
-        track, best=track.state.point, quality=replace(track.quality, residual=track.residual)
-    )
-    verdict = driver.review(frozen, stop_gradient(Run(last, watch)))
+    last, state = walk.state.point.w, stop_gradient(walk.state)
+    test, search = driver.test(frozen, stop_gradient(run)), stop_gradient(run.search)
+    code, yes = jnp.where(state.signal == FAILED, codes.STALLED, codes.MAX_STEPS), jnp.array(True)
+    if search is not None:
+        search = search.updated(frozen, state.point, walk.steps, yes, yes)
+        code = jnp.where(search.found, codes.INFEASIBLE, code)
+    verdict = test.of_last(state.point, walk.steps, code)
+    code = jnp.where(startable, verdict.code, first.code)
     # The verdict may be on the last point with its noise set to zero.
-    judged = jax.tree.map(
-        lambda old, new: new + (old - stop_gradient(old)), last.best, verdict.track.best
-    )
-    last = replace(last, best=judged, quality=verdict.track.quality)
-    code = jnp.where(startable, verdict.watch.code, watch.code)
-    track = select(codes.is_differentiable(code), last, track)
-    outcome = driver.finish(frozen, Run(track, replace(verdict.watch, code=code)))
+    judged = verdict.best + (last - stop_gradient(last)), verdict.quality.residual
+    w, residual = select(codes.is_differentiable(code), judged, best)
+    quality, evals = verdict.quality._replace(residual=residual), first.evals + verdict.evals
+    monitor = replace(verdict, code=code, best=w, quality=quality, evals=evals)
+    outcome = driver.finish(frozen, replace(run, walk=walk, monitor=monitor, search=search))
     return _gate(codes.is_differentiable(code), outcome)
 
 

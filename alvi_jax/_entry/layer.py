@@ -1,6 +1,6 @@
 """A solve as a layer of an Equinox model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -98,6 +98,7 @@ class MonotoneOperator(eqx.Module):
     twist: Array
     injection: eqx.nn.Linear
     modulus: float = eqx.field(static=True)
+    _strongly_monotone: ClassVar[bool] = True
 
     def __init__(
         self, in_size: int, size: int, modulus: float = 0.5, dtype: Any = None, *, key: Array

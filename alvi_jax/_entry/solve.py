@@ -19,15 +19,14 @@ from .._derivatives.implicit import (
 )
 from .._derivatives.unrolled import raise_in_derivative, unroll
 from .._jax.compiling import compiled_lazily
-from .._jax.control import replace
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.driver import Driver, Outcome
 from .._run.solution import Average, Solution, raise_if_failed, status_code, status_from_code
-from .._run.stages import run_opening
 from .._solvers.alavi import ALAVI
 from .._solvers.base import AbstractSolver
+from .._solvers.chain import Chain
 from .._solvers.hybrid import Hybrid
 from .._sparse.pattern_check import check_given_pattern
 from .._stopping.tolerance import Tolerance
@@ -49,17 +48,14 @@ class Plan(eqx.Module):
     def unrolled(self) -> bool:
         return isinstance(self.adjoint, UnrolledAdjoint)
 
-    def run(self, kkt: KKT, x0: Array, p0: Array, quick: bool = False) -> Outcome:
+    def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
         if not self.unrolled:
-            kkt, x0, p0 = jax.lax.stop_gradient((kkt, x0, p0))
-            return (run_opening if quick else run_batchable)(
-                stop_gradient(self.driver), kkt, x0, p0
-            )
-        driver = replace(self.driver, solver=self.driver.solver._specialize(kkt))
-        if not driver.solver._can_unroll(kkt):
+            return run_batchable(stop_gradient(self.driver), *jax.lax.stop_gradient((kkt, x0, p0)))
+        driver = self.driver.prepared(kkt, unrolled=True)
+        if not driver.solver._traits(kkt).can_unroll:
             raise ValueError(
                 f"`adjoint=UnrolledAdjoint()` cannot pass through the inner loops of this "
-                f"`{type(driver.solver).__name__}`. Use `ALAVI()`, or `ImplicitAdjoint()`."
+                f"`{type(self.driver.solver).__name__}`. Use `ALAVI()`, or `ImplicitAdjoint()`."
             )
         return unroll(driver, kkt, x0, p0)
 
@@ -139,7 +135,10 @@ _kept_plan = functools.lru_cache(maxsize=64, typed=True)(_new_plan)
 def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> tuple[Solution, Any]:
     kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
     quick = quick and isinstance(plan.driver.solver, Hybrid) and not plan.driver.progress
-    solution = plan.present(kkt, plan.run(kkt, x0, p0, quick))
+    quick = quick and not (plan.unrolled or plan.driver.progress)
+    driver = plan.driver.prepared(kkt) if quick else plan.driver
+    quick = isinstance(driver.solver, Chain)
+    solution = plan.present(kkt, (driver.run_head if quick else plan.run)(kkt, x0, p0))
     solution = with_aux(solution, problem, plan.throw)
     return solution, solution.converged if quick else None
 
@@ -172,7 +171,7 @@ def solve(
         atol: Stop when `Solution.residual` is at most this. If only one tolerance is given the
             other is zero. If neither is, `rtol` is 1e-9 in float64 and 1e-5 in float32, and the
             point is polished beyond that while it improves.
-        max_steps: The most steps to take; 100,000 by default.
+        max_steps: The most steps to take, over all stages; 100,000 by default.
         adjoint: How to differentiate. The default is `ImplicitAdjoint()`.
         throw: Whether a failure raises `equinox.EquinoxRuntimeError`, or only sets the status.
         history: How many residuals to record.

@@ -13,9 +13,9 @@ from .._jax.control import replace, select
 from .._model.kkt import KKT, Point, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
-from .._run.driver import first_point
+from .._run.start import first_point
 from .._solvers.alavi import ALAVI
-from .._solvers.base import AbstractSolver, count
+from .._solvers.base import AbstractSolver, Request, count
 from .._solvers.custom import Solver
 from .._solvers.minibatch import Minibatch
 from .._solvers.parts.single_loop import AbstractSingleLoop
@@ -92,7 +92,7 @@ class Stepper(eqx.Module):
 
 def _present(kkt: KKT, solver: Any, inner: Any, steps: Array, skipped: Array) -> StepperState:
     point = inner.point
-    x, p = solver._average(inner) if isinstance(solver, Minibatch) else (point.x, point.p)
+    x, p = inner.average if isinstance(solver, Minibatch) else (point.x, point.p)
     # The values at the point belong to the old `args`. Dropping them lets XLA skip their cost.
     none = jnp.zeros(0, x.dtype)
     inner = replace(inner, point=replace(point, g=none, theta=none, force=none))
@@ -105,7 +105,7 @@ def _present(kkt: KKT, solver: Any, inner: Any, steps: Array, skipped: Array) ->
 @compiled
 def _init(problem: VI, solver: Any, u0: Any, multipliers: Any) -> StepperState:
     kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
-    solver._check(kkt)
+    solver = solver._prepare(kkt, Request())
     inner = solver._init(kkt, first_point(kkt, x0, p0)[0])
     return _present(kkt, solver, inner, steps=count(0), skipped=count(0))
 
@@ -115,7 +115,7 @@ def _step(problem: VI, solver: Any, state: StepperState) -> StepperState:
     kkt = bind(problem, state.value, multipliers=state.multipliers)[0]
     point: Point = kkt.evaluate(state._inner.point.x, state._inner.point.p)
     old = replace(state._inner, point=point)
-    new = solver._step(kkt, solver._resumed(kkt, old) if isinstance(solver, ALAVI) else old)
+    new = solver._step(kkt, solver._resume(kkt, old, point))
     sound = point.finite & all_finite(new.point.w)
-    skipped = state.skipped + count(~sound | solver._rejected(new))
+    skipped = state.skipped + count(~sound | new.rejected)
     return _present(kkt, solver, select(sound, new, old), state.steps + 1, skipped)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
@@ -12,6 +11,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from .._common.numerics import where
+from .programs import Closed
 from .workarounds import computed_once
 
 T = TypeVar("T")
@@ -20,6 +20,10 @@ T = TypeVar("T")
 def replace(state: T, /, **changes: Any) -> T:
     """Copy a state with some fields changed."""
     return dataclasses.replace(state, **changes)  # pyright: ignore[reportArgumentType]
+
+
+def fields_of(module: Any) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
@@ -54,16 +58,15 @@ def _true_unless_batched(condition: Array) -> Array:
 _true_unless_batched.def_vmap(lambda _, batched, condition: (condition, batched[0]))
 
 
-def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, which `vmap` turns into a loop on a CPU. `fn` must close over no arrays.
+def lane_by_lane(fn: Callable[[], T]) -> T:
+    """`fn()`, which `vmap` turns into a loop on a CPU.
 
     Lanes then never wait for each other, and work done before this call is still shared.
     """
     if jax.default_backend() != "cpu":
-        return fn(*args)
+        return fn()
     # The batching rule traces its function again, which a `jit` of its own makes free.
-    arrays, static = eqx.partition(args, eqx.is_array)
-    return sequential_vmap(jax.jit(lambda arrays: fn(*eqx.combine(arrays, static))))(arrays)
+    return sequential_vmap(jax.jit(lambda closed: closed()))(Closed(fn))
 
 
 def with_batch_rule(

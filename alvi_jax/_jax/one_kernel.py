@@ -32,7 +32,7 @@ _PLAIN = (REARRANGING - {"gather", "sharding_constraint"}) | frozenset(
     le log log1p logistic lt lt_to max min mul ne not one_minus_square optimization_barrier or pow
     pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem round rsqrt scan
     shift_left shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh unvmap_any
-    while xla_metadata_value xor""".split()
+    reduce while xla_metadata_value xor""".split()
 )
 _inside = contextvars.ContextVar("inside", default=False)
 
@@ -108,7 +108,9 @@ def as_one_kernel(fn: Callable[[], T]) -> T:
         # XLA aborts if it simplifies away the last use of an argument, so each gets one that stays.
         total = sum((array.ravel()[0].astype(jnp.float32) for array in filled), jnp.float32(0))
         never = (total > 1) & (total < -1)
-        return [jnp.where(never, jnp.zeros_like(result), result) for result in results]
+        first = next(index for index, result in enumerate(results) if result.size)
+        results[first] = jnp.where(never, jnp.zeros_like(results[first]), results[first])
+        return results
 
     results = jax.jit(kernel)(jax.lax.optimization_barrier(filled))
     marked: Any = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

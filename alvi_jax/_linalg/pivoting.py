@@ -27,12 +27,21 @@ _MAX_ROWS = 500
 _MAX_ROWS_WITH_BOUNDS = 256  # most bounds may be active, and each costs an exchange
 
 
+def suits(kkt: KKT) -> bool:
+    polyhedral = kkt.dual.separable and is_polyhedron(kkt.primal.term)
+    return kkt.structure.affine and polyhedral and not kkt.structure.private
+
+
 def applies(kkt: KKT) -> bool:
-    if not (kkt.structure.affine and kkt.dual.separable and is_polyhedron(kkt.primal.term)):
-        return False
-    if kkt.structure.private or kkt.m > min(max(4 * kkt.n, 64), _MAX_ROWS):
+    """Whether the problem is also of a size at which this is the fastest method."""
+    if not suits(kkt) or kkt.m > min(max(4 * kkt.n, 64), _MAX_ROWS):
         return False
     return kkt.m > 0 if kkt.primal.is_everything else kkt.m + kkt.n <= _MAX_ROWS_WITH_BOUNDS
+
+
+def _has_bound_rows(kkt: KKT) -> bool:
+    """Infinite bounds stand in where there would be no rows at all."""
+    return not (kkt.primal.is_everything and kkt.m)
 
 
 class _Rows(NamedTuple):
@@ -89,7 +98,7 @@ class Pivoting(eqx.Module):
     def of(cls, kkt: KKT) -> "Pivoting":
         jacobian = Jacobians(kkt, hoist=True).constant()
         inverse, rows = serial(jnp.linalg.inv, jacobian.hessian), jacobian.rows
-        if not kkt.primal.is_everything:
+        if _has_bound_rows(kkt):
             rows = jnp.concatenate(
                 [rows, simplex_rows(kkt.primal), jnp.eye(kkt.n, dtype=rows.dtype)]
             )
@@ -113,7 +122,7 @@ class Pivoting(eqx.Module):
         parts = [
             (jnp.where(up, point.theta, -jnp.inf), jnp.where(down, point.theta, jnp.inf), point.p)
         ]
-        if not kkt.primal.is_everything:
+        if _has_bound_rows(kkt):
             totals, (lower, upper) = jnp.asarray(simplex_rows(kkt.primal)), bounds(kkt.primal, x)
             prices = -divide(totals @ (x * force), totals @ x) if len(totals) else x[:0]
             force += prices @ totals

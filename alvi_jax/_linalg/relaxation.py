@@ -1,11 +1,11 @@
 """Fixed-point iterations for a well-conditioned operator with dense weights, as a network has.
 
 A step is a matrix product and a prox, with nothing to factorise for one instance. Under `vmap`,
-instances that share their weights share each product. Both give up unless they converge fast.
+instances that share their weights share each product.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from .jacobian import Linear
 _SIZES = range(64, 1025)  # smaller problems are quick anyway, and larger ones costly to invert
 _ROUND = 4  # steps between checks
 _SHRINK = 0.6  # what a round must do to the length of a step
-_MAX_ROUNDS = 80
+_MAX_STEPS = 320
+_NONMONOTONE_ROUNDS = 16  # over which projected steps of varying length must make progress
 
 
 def applies(kkt: KKT) -> bool:
@@ -28,27 +29,42 @@ def applies(kkt: KKT) -> bool:
     return kkt.m == 0 and kkt.n in _SIZES and dense and kkt.primal.separable
 
 
+class Until(NamedTuple):
+    """When an iteration ends."""
+
+    rtol: Any  # on the move, relative to the point
+    atol: Any = 0.0  # on the move over the step length
+    max_steps: Any = _MAX_STEPS
+    persists: bool = False  # whether it goes on however slowly it converges
+
+
 def _iterate(
-    step: Callable[[Any], tuple[Any, Array, Array]], first: Any, like: Array
+    step: Callable[[Any], Any], first: Any, like: Array, until: Until | None, patience: int
 ) -> tuple[Any, Array]:
-    """`step` returns the next state, the move and the point. Returns the last and the steps."""
-    tolerance = by_precision(like, 1e-13, 5e-7)
+    """Returns the last state and the steps. A state begins with the point, the move that led to it
+    and the step length. `patience` is the rounds without progress that persistence allows."""
+    until = until or Until(by_precision(like, 1e-13, 5e-7))
+    shrink, patience = (1.0, patience) if until.persists else (_SHRINK, 1)
+    limit = until.max_steps if until.persists else jnp.minimum(until.max_steps, _MAX_STEPS)
 
     def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
-        state, before, going, rounds = carry
-        for _ in range(_ROUND - 1):
-            state = step(state)[0]
-        state, move, point = step(state)
-        length = norm(move)
-        going &= (length < _SHRINK * before) & (max_norm(move) > tolerance * max_norm(point))
-        return state, length, going, rounds + 1
+        state, least, idle, steps = carry
+        end = jnp.minimum(steps + _ROUND, limit)
+        state = jax.lax.fori_loop(steps, end, lambda _, state: step(state), state)
+        point, move, length = state[:3]
+        small = max_norm(move) <= until.rtol * max_norm(point) + until.atol * jnp.minimum(length, 1)
+        distance = norm(move) / length
+        idle = jnp.where(distance < shrink * least, 0, idle + 1)
+        return state, jnp.minimum(distance, least), jnp.where(small, patience, idle), end
 
     # Instances that have finished go on with the rest, which is cheaper than holding them.
-    start = first, jnp.full((), jnp.inf, like.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
-    state, _, _, rounds = jax.lax.while_loop(
-        lambda carry: in_any_lane(carry[2]) & (carry[3] < _MAX_ROUNDS), one_round, start
+    zero = jnp.zeros((), jnp.int32)
+    state, _, _, steps = jax.lax.while_loop(
+        lambda carry: in_any_lane((carry[2] < patience) & (carry[3] < limit)),
+        one_round,
+        (first, jnp.full((), jnp.inf, like.dtype), zero, zero),
     )
-    return state, _ROUND * rounds
+    return state, steps
 
 
 def resolvent(matrix: Array) -> tuple[Array, Array]:
@@ -57,34 +73,40 @@ def resolvent(matrix: Array) -> tuple[Array, Array]:
     return step, serial(jnp.linalg.inv, jnp.eye(len(matrix), dtype=matrix.dtype) + step * matrix)
 
 
-def split(step: Array, inverse: Array, prox: Linear, x: Array, force: Array) -> tuple[Array, Array]:
+def split(
+    step: Array, inverse: Array, prox: Linear, x: Array, force: Array, until: Until | None = None
+) -> tuple[Array, Array]:
     """Peaceman and Rachford's method for an affine operator whose value at `x` is `force`, as in
     Winston and Kolter, "Monotone Operator Equilibrium Networks". `prox` must take `step`."""
     pull = x + step * force
 
-    def advance(z: Array) -> tuple[Array, Array, Array]:
-        point = prox(z)
-        move = 2 * (x + inverse @ (2 * point - z - pull) - point)
-        return z + move, move, z
+    def advance(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point = prox(old[0])
+        move = 2 * (x + inverse @ (2 * point - old[0] - pull) - point)
+        return old[0] + move, move, step
 
-    z, steps = _iterate(advance, prox(x - step * force), x)
+    (z, _, _), steps = _iterate(advance, (prox(x - step * force), x, step), x, until, patience=1)
     return prox(z), steps
 
 
 def descend(
-    field: Linear, prox: Callable[[Array, Array], Array], x: Array, force: Array
+    field: Linear,
+    prox: Callable[[Array, Array], Array],
+    x: Array,
+    force: Array,
+    until: Until | None = None,
 ) -> tuple[Array, Array]:
     """Projected steps against `field`, each of the length that would have suited the last."""
 
-    def advance(old: tuple[Array, Array, Array]) -> tuple[Any, Array, Array]:
-        x, force, step = old
+    def advance(old: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, _, _, force, step = old
         point = prox(x - step * force, step)
         move, new = point - x, field(point)
         change = jnp.where(move == 0, 0.0, new - force)
         suited = divide(jnp.sum(move * change), jnp.sum(change * change))
-        return (point, new, jnp.where(suited > 0, suited, step)), move, point
+        return point, move, step, new, jnp.where(suited > 0, suited, step)
 
     slope = jax.jvp(field, (x,), (probe(x),))[1]
-    first = divide(jnp.abs(jnp.sum(probe(x) * slope)), jnp.sum(slope * slope), 1.0)
-    (x, _, _), steps = _iterate(advance, (x, force, first), x)
+    step = divide(jnp.abs(jnp.sum(probe(x) * slope)), jnp.sum(slope * slope), 1.0)
+    (x, *_), steps = _iterate(advance, (x, x, step, force, step), x, until, _NONMONOTONE_ROUNDS)
     return x, steps

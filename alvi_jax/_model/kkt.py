@@ -75,6 +75,7 @@ class Structure(eqx.Module):
     work: int = eqx.field(static=True)  # array entries read by one evaluation of F
     sparsity: Sparsity = eqx.field(static=True)
     reverse_only: bool = eqx.field(static=True, default=False)  # some jvp is made from vjps
+    strongly_monotone: bool = eqx.field(static=True, default=False)  # and with no multipliers
     private: tuple[Private, ...] = eqx.field(static=True, default=())
 
     @property
@@ -196,12 +197,20 @@ class KKT(eqx.Module):
 
     def residual(self, point: Point) -> Array:
         """The reported residual. It is infinite at a point that is not finite."""
-        return self.residual_of(point, self.natural_parts(point))
-
-    def residual_of(self, point: Point, natural_parts: tuple[Array, Array]) -> Array:
-        x, p = natural_parts
+        x, p = self.natural_parts(point)
         # A bound can hide an infinite field, but f - f is NaN there.
         return worst(x + (point.force - point.force), p + (point.theta - point.theta))
+
+    def errors(self, point: Point, terms: Array) -> Array:
+        """The relative error of each row, given the size of its terms."""
+        x, p = self.split(terms)
+        primal = self.primal.errors(point.x, point.force, x)
+        return jnp.concatenate([primal, self.dual.errors(point.p, -point.theta, p)])
+
+    def with_field(self, w: Array, field: Array) -> Point:
+        """A point for the stopping test, which does not read G apart from the force."""
+        (x, p), (force, slack) = self.split(w), self.split(field)
+        return Point(x, p, force, -slack, force)
 
     def value(self, x: Array) -> Any:
         return self.primal.layout.unflatten(x)
@@ -333,6 +342,7 @@ def bind(
         forward_mode=forward_mode,
         reverse_mode=reverse_mode,
         reverse_only=any(isinstance(fn, ViaReverse) for fn in (operator, *functions)),
+        strongly_monotone=problem.strongly_monotone and not functions,
         private=tuple(private),
         work=work(operator, zeros) + 2 * work(theta, zeros),
         sparsity=Sparsity((operator, theta), problem.sparsity, layout.size),

@@ -40,9 +40,11 @@ class TracedVI(VI):
 
     Attributes:
         layout: That of the variable, in the working dtype.
+        strongly_monotone: Whether the operator's own class vouches for that.
     """
 
     layout: Layout = eqx.field(static=True)
+    strongly_monotone: bool = eqx.field(static=True)
 
     def __init__(self, problem: VI, layout: Layout, args: Any, operator: Any = None) -> None:
         self.layout, u = layout, layout.abstract()
@@ -53,6 +55,7 @@ class TracedVI(VI):
             constraint._traced(functools.partial(self.trace, f"constraints[{i}]", args=args), u)
             for i, constraint in enumerate(problem.constraints)
         )
+        self.strongly_monotone = "_strongly_monotone" in vars(type(problem.operator))
         self.sparsity, self.has_aux = problem.sparsity, problem.has_aux
 
     def trace(self, name: str, fn: Callable[[Any, Any], Any], args: Any) -> Traced:

@@ -1,12 +1,10 @@
-"""The one loop that runs every solver: stopping, status, history and progress.
+"""The one loop that runs every solver: rounds of bare steps, with the stopping test between them.
 
-A run is a series of short rounds. Each opens with a review, which holds all the work that must not
-happen at every step, and which under `vmap` a `cond` would not save.
+Under `vmap` a `cond` runs both branches, so the work that must not happen at every step is here.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,60 +13,37 @@ from jax import Array
 
 from .._common.numerics import all_finite, by_precision, max_norm
 from .._jax.control import replace, run_if, select
+from .._jax.one_kernel import as_one_kernel, is_light
 from .._model.kkt import KKT, Point
-from .._solvers.base import AbstractSolver, Stage, count
-from .._stopping.certificate import affine_rows, find_certificate
-from .._stopping.scale import Scale
+from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, AbstractSolver, Request, count
+from .._solvers.chain import Chain
+from .._stopping.certificate import Search, affine_rows
 from .._stopping.tolerance import Tolerance
-from .._stopping.verdict import PASSED, Quality, Verdict, grade, judge
 from . import solution as codes
 from .history import Recorder
+from .monitor import Monitor, Report, Test
 from .progress import report_steps
-from .solution import History, Stats
+from .solution import History, Stage, Stats
 from .start import first_point
 
-ROUND_STEPS = 32
-_PROGRESS = 0.105  # a score must fall by this much to count as progress: a factor of 0.9
-_STALE_AFTER = 14.0, 7.0  # a fall in the score by factors of 1e6 in float64 and 1e3 in float32
+_OVERSHOOT = 8  # a round adds at most one part in this many to the steps
+_SMALL_ORDER = 256  # variables and multipliers; beyond this, launching kernels costs little
 
 
-class Track(eqx.Module):
+class Walk(NamedTuple):
     """The part of a run that changes at every step."""
 
     state: Any
     steps: Array
-    residual: Array  # of the solver's present point
-    best: Point
-    quality: Quality  # of the best point
-    mark: Array  # the score at the last progress
-    marked_at: Array
     recorder: Recorder
 
 
-class Watch(eqx.Module):
-    """The part of a run that changes only at reviews."""
-
-    code: Array
-    evals: Array  # evaluations of G by the driver itself
-    start: Point
-    scale: Scale | None
-    rested_at: Array  # when the run was last judged at rest
-    measure_below: Array  # the scale is stale once the score falls below this
-    measure_at: Array  # or at this step
-    escape_radius: Array
-    size_at_mark: Array
-    certificate: Array
-    checked_p: Array
-    check_at: Array
-
-
 class Run(eqx.Module):
-    track: Track
-    watch: Watch
-
-    @property
-    def running(self) -> Array:
-        return self.watch.code == codes.RUNNING
+    walk: Walk
+    monitor: Monitor
+    search: Search | None  # for a certificate of infeasibility
+    start: Point
+    start_residual: Array
 
 
 class Outcome(eqx.Module):
@@ -86,7 +61,7 @@ class Outcome(eqx.Module):
 
 
 class Driver(eqx.Module):
-    """A solver and the settings that it runs under."""
+    """A solver and the settings that it runs under. It must be `prepared` before it runs."""
 
     solver: AbstractSolver
     tolerance: Tolerance
@@ -96,211 +71,141 @@ class Driver(eqx.Module):
     certify: bool = eqx.field(static=True, default=True)  # whether to look for infeasibility
     keep_last: bool = eqx.field(static=True, default=False)
 
+    def prepared(self, kkt: KKT, unrolled: bool = False) -> "Driver":
+        request = Request(count(self.max_steps), self.tolerance, unrolled)
+        solver = self.solver._prepare(kkt, request)
+        # The multipliers of a lone direct solver do not run off along a certificate.
+        blind = solver._traits(kkt).is_direct and not isinstance(solver, Chain)
+        return replace(self, solver=solver, certify=not blind and bool(affine_rows(kkt).any()))
+
+    def is_small(self, kkt: KKT) -> bool:
+        """Whether a whole run can be one kernel."""
+        if self.history or self.progress or kkt.n + kkt.m > _SMALL_ORDER:
+            return False
+        w = jnp.zeros(kkt.n + kkt.m, kkt.primal.layout.dtype)
+        program = jax.make_jaxpr(lambda w: kkt.prox(kkt.at(w).field))(w)
+        return not self.solver._traits(kkt).needs_lapack and is_light(program)
+
     def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
         return self.finish(kkt, self.advance(kkt, self.start(kkt, x0, p0)))
 
+    def run_alone(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+        """`run`, which must not be batched or differentiated afterwards."""
+        run = functools.partial(self.run, kkt, x0, p0)
+        return as_one_kernel(run) if self.is_small(kkt) else run()
+
+    def run_head(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+        """Only the head of a chain. If that converges, the result is that of the whole."""
+        assert isinstance(self.solver, Chain)
+        outcome = replace(self, solver=self.solver.head(), certify=False).run(kkt, x0, p0)
+        unused = self.solver._traits(kkt).stages[len(outcome.stages) :]
+        return replace(outcome, stages=(*outcome.stages, *(Stage(*x, count(0)) for x in unused)))
+
     def start(self, kkt: KKT, x0: Array, p0: Array, retry: bool = True) -> Run:
-        self.solver._check(kkt)
         point, evals = first_point(kkt, x0, p0, retry)
         state = self.solver._init(kkt, point)
-        point, frozen = jax.lax.stop_gradient((point, kkt))
-        finite = point.finite & all_finite(x0, p0)
-        residual = jnp.where(finite, frozen.residual(point), jnp.inf)
-        infinity, zero = jnp.full((), jnp.inf, x0.dtype), count(0)
-        recorder = Recorder.create(self.history, x0.dtype).record(zero, residual, evals)
-        track = Track(
-            state=state,
-            steps=zero,
-            residual=residual,
-            best=state.point,
-            quality=Quality(residual, infinity, jnp.log(residual)),
-            mark=infinity,
-            marked_at=zero,
-            recorder=recorder,
-        )
-        code = jnp.where(finite, codes.RUNNING, codes.NONFINITE)
-        extent = 1 + max_norm(point.x) + residual
-        watch = Watch(
-            code=count(jnp.where(frozen.primal.is_empty(), codes.INFEASIBLE, code)),
-            evals=evals,
+        point, kkt = jax.lax.stop_gradient((point, kkt))
+        residual = jnp.where(all_finite(jnp.concatenate([x0, p0])), kkt.residual(point), jnp.inf)
+        code = jnp.where(residual < jnp.inf, codes.RUNNING, codes.NONFINITE)
+        code = jnp.where(kkt.primal.is_empty(), codes.INFEASIBLE, code)
+        test = not self.solver._traits(kkt).is_direct
+        recorder = Recorder.create(self.history, x0.dtype).record(count(0), residual, evals)
+        return Run(
+            walk=Walk(state, count(0), recorder),
+            monitor=Monitor.create(self.tolerance, point.w, residual, code, evals, test),
+            search=Search.create(point.p) if self.certify else None,
             start=point,
-            scale=Scale(jnp.ones_like(x0), jnp.ones_like(p0)) if self.tolerance.relative else None,
-            rested_at=zero,
-            measure_below=-infinity,
-            measure_at=count(self.solver._is_direct),
-            escape_radius=by_precision(x0, 1e15, 1e10) * extent,
-            size_at_mark=max_norm(point.x),
-            certificate=jnp.zeros_like(p0),
-            checked_p=point.p,
-            check_at=count(1),
+            start_residual=residual,
         )
-        return Run(track, watch)
+
+    def test(self, kkt: KKT, run: Run) -> Test:
+        extent = 1 + max_norm(run.start.x) + run.start_residual
+        radius, patience = (
+            by_precision(extent, 1e15, 1e10) * extent,
+            self.solver._traits(kkt).patience,
+        )
+        return Test(kkt, self.tolerance, run.start, run.start_residual, radius, patience)
 
     def advance(self, kkt: KKT, run: Run, until: Array | None = None) -> Run:
-        """Run to the end, or to step `until`, which must be a multiple of `ROUND_STEPS`."""
-        phases = self.solver._phases(kkt)
+        """Run to the end, or until the solver would take step `until`."""
+        test, limit = self.test(kkt, run), count(self.max_steps)
 
-        def unfinished(run: Run) -> Array:
-            return run.running if until is None else run.running & (run.track.steps < until)
+        def unfinished(carry: tuple[Walk, Monitor, Any]) -> Array:
+            walk, monitor, _ = carry
+            paused = False if until is None else monitor.stepping & (walk.steps >= until)
+            return monitor.running & ~jnp.asarray(paused)
 
-        def one_round(run: Run) -> Run:
-            run = self.review(kkt, run)
-            track, watch = run.track, run.watch
+        def one_round(carry: tuple[Walk, Monitor, Any]) -> tuple[Walk, Monitor, Any]:
+            walk, monitor, search = carry
+            walk = self._round(kkt, walk, monitor)
+            state, code = walk.state, jnp.where(walk.steps >= limit, codes.MAX_STEPS, codes.RUNNING)
+            signal = count(state.signal)
+            if search is not None:
+                wanted = monitor.stepping & ~self.tolerance.accepts(*monitor.quality[:2])
+                urgent = (walk.steps >= limit) | (signal > CHECK)
+                search = search.updated(kkt, state.point, walk.steps, wanted, urgent)
+                code = jnp.where(search.found, codes.INFEASIBLE, code)
+            report = Report(state.point, walk.steps, signal, state.polish_patience, count(code))
+            monitor = test.update(monitor, report)
             if self.progress:
-                report_steps(track.steps, track.quality.residual, ~run.running)
-            end = jnp.minimum((track.steps // ROUND_STEPS + 1) * ROUND_STEPS, self._limit)
-            end = jnp.where(run.running, end, 0)
-            if self.solver._is_direct:
-                step = functools.partial(self.take_step, kkt, phases[0], watch=watch)
-                return Run(run_if(run.running, step, track), watch)
-            for index, step in enumerate(phases):
-                track = jax.lax.while_loop(
-                    lambda t, index=index: (
-                        (t.steps < end)
-                        & (self.solver._phase(t.state) == index)
-                        & ~self._needs_review(t, watch)
-                    ),
-                    lambda t, step=step: self.take_step(kkt, step, t, watch),
-                    track,
-                )
-            return Run(track, watch)
+                report_steps(walk.steps, monitor.quality.residual, ~monitor.running)
+            return walk, monitor, search
 
-        return jax.lax.while_loop(unfinished, one_round, run)
+        carry = jax.lax.while_loop(unfinished, one_round, (run.walk, run.monitor, run.search))
+        return Run(*carry, run.start, run.start_residual)
+
+    def _round(self, kkt: KKT, walk: Walk, monitor: Monitor) -> Walk:
+        state, steps = walk.state, walk.steps
+        going = monitor.stepping & (steps < count(self.max_steps))
+        due = going & ((steps % ADAPT_EVERY == 0) | (state.signal != CONTINUE))
+        state = run_if(due, functools.partial(self.solver._adapt, kkt), state)
+        length = jnp.clip(steps // _OVERSHOOT, 1, count(state.polish_patience) // 2)
+        end = jnp.minimum(steps + length, (steps // ADAPT_EVERY + 1) * ADAPT_EVERY)
+        end = jnp.where(going, jnp.minimum(end, count(self.max_steps)), 0)
+
+        # An absolute tolerance is cheap enough to test at every step.
+        def unfinished(carry: tuple[Walk, Array]) -> Array:
+            going = (carry[0].steps < end) & (carry[0].state.signal == CONTINUE)
+            atol = jnp.asarray(self.tolerance.atol, carry[1].dtype)
+            return going if self.tolerance.relative else going & ~(carry[1] <= atol)
+
+        def step(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
+            walk = self.stepped(kkt, carry[0], self.solver._step(kkt, carry[0].state), monitor)
+            return walk, carry[1] if self.tolerance.relative else kkt.residual(walk.state.point)
+
+        first = walk._replace(state=state), jnp.full_like(monitor.residual, jnp.inf)
+        return jax.lax.while_loop(unfinished, step, first)[0]
+
+    def stepped(self, kkt: KKT, old: Walk, state: Any, monitor: Monitor) -> Walk:
+        steps, recorder = old.steps + state.stride, old.recorder
+        if self.history:
+            residual = kkt.residual(jax.lax.stop_gradient(state.point))
+            if self.solver._traits(kkt).is_direct:
+                evals = old.state.evals + monitor.evals
+                recorder = recorder.hold(old.steps + 1, steps, monitor.residual, evals)
+            recorder = recorder.record(steps, residual, state.evals + monitor.evals)
+        return Walk(state, steps, recorder)
 
     def finish(self, kkt: KKT, run: Run) -> Outcome:
-        track, watch = run.track, run.watch
-        evals = track.state.evals + watch.evals
-        point, residual = track.best, track.quality.residual
+        (state, steps, recorder), monitor = run.walk, run.monitor
+        evals, w, residual = state.evals + monitor.evals, monitor.best, monitor.quality.residual
         if self.keep_last:
-            unfinished = (watch.code != codes.CONVERGED) & (track.residual < jnp.inf)
-            point, residual = select(
-                unfinished, (track.state.point, track.residual), (point, residual)
-            )
+            unfinished = (monitor.code != codes.CONVERGED) & (monitor.residual < jnp.inf)
+            w, residual = select(unfinished, (state.point.w, monitor.residual), (w, residual))
+        x, p = kkt.split(w)
+        certificate = jnp.zeros_like(p)
+        if run.search is not None:
+            certificate = jnp.where(monitor.code == codes.INFEASIBLE, run.search.certificate, 0.0)
+        each = state.steps if isinstance(self.solver, Chain) else [steps]
+        names = self.solver._traits(kkt).stages
         return Outcome(
-            x=point.x,
-            p=point.p,
+            x=x,
+            p=p,
             residual=residual,
-            code=watch.code,
-            stats=Stats(track.steps, evals),
-            history=track.recorder.finish(track.steps, track.residual, evals),
-            certificate=watch.certificate,
-            average=self.solver._average(track.state),
-            stages=self.solver._stages(kkt, track.state, track.steps),
-        )
-
-    @property
-    def _limit(self) -> Array:
-        return count(self.max_steps)
-
-    def take_step(self, kkt: KKT, step: Callable[[Any], Any], track: Track, watch: Watch) -> Track:
-        state = step(track.state)
-        steps, recorder = track.steps + self.solver._stride(state), track.recorder
-        if self.solver._is_direct:
-            evals = track.state.evals + watch.evals
-            recorder = recorder.hold(track.steps + 1, steps, track.residual, evals)
-        scale = None if self.solver._is_direct else watch.scale  # the review grades it afresh
-        quality = grade(kkt, self.tolerance, scale, jax.lax.stop_gradient(state.point))
-        better = (quality.score < track.quality.score) | self.solver._is_direct
-        better |= self.tolerance.satisfies(quality.residual, quality.error)
-        best, best_quality = select(better, (state.point, quality), (track.best, track.quality))
-        progress = quality.score < track.mark - _PROGRESS
-        return Track(
-            state=state,
-            steps=steps,
-            residual=quality.residual,
-            best=best,
-            quality=best_quality,
-            mark=jnp.where(progress, quality.score, track.mark),
-            marked_at=jnp.where(progress, steps, track.marked_at),
-            recorder=recorder.record(steps, quality.residual, state.evals + watch.evals),
-        )
-
-    def _idle(self, track: Track) -> Array:
-        patience = jnp.maximum(self.solver._polish_patience(track.state), track.steps // 10)
-        return track.steps - track.marked_at >= patience
-
-    def _finished(self, track: Track) -> Array:
-        """Whether the best point is as good as was asked, or good enough and not improving."""
-        quality = track.quality.residual, track.quality.error
-        polished = self.tolerance.satisfies(*quality)
-        return polished | (self.tolerance.accepts(*quality) & self._idle(track))
-
-    def _stuck(self, track: Track, watch: Watch) -> Array:
-        """Whether the run has come to rest anew."""
-        return self._idle(track) & (track.marked_at > watch.rested_at)
-
-    def _needs_review(self, track: Track, watch: Watch) -> Array:
-        needed = self._finished(track) | (track.residual == jnp.inf)
-        if watch.scale is None:
-            return needed
-        return needed | (track.quality.score < watch.measure_below) | self._stuck(track, watch)
-
-    def review(self, kkt: KKT, run: Run) -> Run:
-        track, watch = run.track, run.watch
-        point, size = track.state.point, max_norm(track.state.point.x)
-        stalled = self.solver._gave_up(track.state)
-        if (patience := self.solver._patience()) is not None:
-            idle = track.steps - track.marked_at > jnp.maximum(patience, 2 * track.marked_at)
-            stalled |= idle & (size <= 1.5 * watch.size_at_mark)  # else it may be diverging
-        recent = track.steps - track.marked_at <= ROUND_STEPS
-        watch = replace(watch, size_at_mark=jnp.where(recent, size, watch.size_at_mark))
-        code = count(codes.RUNNING)
-        for reached, verdict in (  # later verdicts overrule earlier ones
-            (track.steps >= self._limit, codes.MAX_STEPS),
-            (stalled, codes.STALLED),
-            (track.residual == jnp.inf, codes.NONFINITE),
-            (size > watch.escape_radius, codes.DIVERGED),
-        ):
-            code = jnp.where(reached, verdict, code)
-        failing = code != codes.RUNNING
-
-        if watch.scale is not None:
-            track, watch = self._judge(kkt, track, watch, failing)
-        accepted = self.tolerance.accepts(track.quality.residual, track.quality.error)
-        converged = self._finished(track) | (accepted & failing)
-
-        if self.certify and affine_rows(kkt).any():
-            surging = max_norm(point.p) > 4 * max_norm(watch.checked_p)
-            due = (failing | (track.steps >= watch.check_at) | surging) & ~accepted
-            watch = self._seek_certificate(kkt, track, watch, due)
-            code = jnp.where(jnp.any(watch.certificate != 0), codes.INFEASIBLE, code)
-
-        watch = replace(watch, code=jnp.where(converged, codes.CONVERGED, code))
-        state = self.solver._review(kkt, track.state)
-        return Run(replace(track, state=state), watch)
-
-    def _judge(self, kkt: KKT, track: Track, watch: Watch, failing: Array) -> tuple[Track, Watch]:
-        """Measure the scale at the best point, so that no verdict rests on a stale one."""
-        assert watch.scale is not None
-        direct = self.solver._is_direct
-        near = track.steps > 0 if direct else self._needs_review(track, watch)
-        stuck = failing | self._stuck(track, watch)
-        due = failing | near | (track.steps >= watch.measure_at)
-
-        old = Verdict(track.best, watch.scale, track.quality, count(0))
-        new = run_if(
-            due, lambda _: judge(kkt, self.tolerance, old.point, watch.start, near, stuck), old
-        )
-        score = new.quality.score
-        # Rows that passed by the old scale may fail by the new, and then have progress to make.
-        mark = jnp.where(score > old.quality.score, jnp.maximum(track.mark, score), track.mark)
-        below = jnp.where(score < PASSED, -jnp.inf, score - by_precision(score, *_STALE_AFTER))
-        return replace(track, best=new.point, quality=new.quality, mark=mark), replace(
-            watch,
-            scale=new.scale,
-            rested_at=jnp.where(stuck, track.steps, watch.rested_at),
-            measure_below=jnp.where(due, below, watch.measure_below),
-            measure_at=jnp.where(due, 2 * track.steps + 2 * ROUND_STEPS, watch.measure_at),
-            evals=watch.evals + new.evals,
-        )
-
-    def _seek_certificate(self, kkt: KKT, track: Track, watch: Watch, due: Array) -> Watch:
-        point = track.state.point
-        return replace(
-            watch,
-            certificate=run_if(
-                due, lambda _: find_certificate(kkt, point, watch.checked_p), watch.certificate
-            ),
-            checked_p=jnp.where(due, point.p, watch.checked_p),
-            check_at=jnp.where(due, track.steps + track.steps // 2 + 1, watch.check_at),
+            code=monitor.code,
+            stats=Stats(steps, evals),
+            history=recorder.finish(steps, monitor.residual, evals),
+            certificate=certificate,
+            average=state.average,
+            stages=tuple(Stage(*name, each[index]) for index, name in enumerate(names)),
         )

@@ -11,7 +11,6 @@ from jax import Array
 from .._common.checks import is_concrete
 from .._jax.exporting import make_exportable
 from .._jax.workarounds import error_if
-from .._solvers.base import Stage
 
 
 class Status(eqx.Enumeration):
@@ -86,6 +85,20 @@ class History(eqx.Module):
     steps: Array
     residuals: Array
     operator_evals: Array
+
+
+class Stage(eqx.Module):
+    """One method that a solve could use.
+
+    Attributes:
+        solver: Its name.
+        linear_solver: How it solves linear systems, or None if it solves none.
+        steps: How many steps it took. They are zero if the solve did not need it.
+    """
+
+    solver: str = eqx.field(static=True)
+    linear_solver: str | None = eqx.field(static=True)
+    steps: Array
 
 
 class Average(eqx.Module):

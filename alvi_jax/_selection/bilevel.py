@@ -114,6 +114,7 @@ class Bilevel(eqx.Module):
         operator = Closed(combined, zeros)
         structure = replace(
             inner.structure,
+            strongly_monotone=False,
             affine_operator=is_affine(operator, zeros),
             forward_mode=has_forward_mode(operator, zeros),
             work=inner.structure.work + work(operator, zeros),

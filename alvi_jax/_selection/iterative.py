@@ -17,11 +17,11 @@ from .._jax.control import replace, select
 from .._linalg.estimates import sampled_lipschitz
 from .._model.kkt import KKT
 from .._run import solution as codes
+from .._run.monitor import Test
 from .._run.solution import Stats
 from .._solvers.base import count
 from .._solvers.parts.inner import subproblem
 from .._solvers.parts.lifted import project
-from .._stopping.verdict import judge
 from .base import AbstractSelector, Found, Nodes, Search, Settings
 from .bilevel import Bilevel
 from .scales import length, measure_scales, positive_or
@@ -189,9 +189,8 @@ class AbstractIterative(AbstractSelector):
         )
 
         found, point = judged(last), inner.at(last.answer)
-        tolerance, yes = settings.tolerance, jnp.ones((), bool)
-        error = judge(inner, tolerance, point, point, yes, yes).quality.error
-        solved = tolerance.accepts(found.residual, error)
+        test = Test(inner, settings.tolerance, point, found.residual)
+        solved = test.of_last(point, count(1)).code == codes.CONVERGED
         failure = jnp.where(inner.primal.is_empty(), codes.INFEASIBLE, search.code)
         inner_code = jnp.where(solved & (failure == codes.MAX_STEPS), codes.CONVERGED, failure)
         scale = length(point.x)

@@ -139,8 +139,8 @@ def follow(
             (guess, eta, jnp.minimum(steps, _NODE_STEPS), accuracy, 0 * accuracy),
         )
         kkt = bilevel.regularized(pull, eta)
-        driver = Driver(solver._specialize(kkt), Tolerance.create(rtol, atol), steps, 0, False)
-        return driver.run(kkt, *kkt.split(w))
+        driver = Driver(solver, Tolerance.create(rtol, atol), steps, 0, False)
+        return driver.prepared(kkt).run(kkt, *kkt.split(w))
 
     def after_node(walk: _Walk, w: Array, outcome: Outcome) -> _Walk:
         solved, doubted = outcome.code == codes.CONVERGED, jnp.any(demands(walk)[1])

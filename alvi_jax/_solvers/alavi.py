@@ -11,12 +11,12 @@ from jax import Array
 from .._common.checks import require_choice, require_fraction, require_nonnegative, require_positive
 from .._common.numerics import divide, eps_of, finite_or, max_norm, norm
 from .._jax.compiling import compiled
-from .._jax.control import replace, select
+from .._jax.control import fields_of, replace, select
 from .._linalg.estimates import sampled_constants
 from .._model.kkt import KKT, Point, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
-from .base import AbstractSolver, AbstractState, count
+from .base import CONTINUE, FAILED, AbstractSolver, AbstractState, Request, Traits, count
 from .parts import step_control as control
 from .parts.lifted import joint_prox, user_rows
 from .parts.window import Window, admit
@@ -39,6 +39,19 @@ class State(AbstractState):
     steps: control.Steps | None
     mean: tuple[Array, Array, Array] | None  # of u and q, and how many terms they hold
     window: Window | None = None  # the present fixed steps, if they backtrack
+
+    @property
+    def signal(self) -> Any:
+        failed = self.steps is not None and self.steps.failures >= control.MAX_FAILURES
+        return CONTINUE if failed is False else jnp.where(failed, FAILED, CONTINUE)
+
+    @property
+    def rejected(self) -> Any:
+        return self.steps is not None and self.steps.failures > 0
+
+    @property
+    def average(self) -> tuple[Array, Array] | None:
+        return None if self.mean is None else self.mean[:2]
 
 
 class ALAVI(AbstractSolver):
@@ -116,12 +129,17 @@ class ALAVI(AbstractSolver):
         alpha = divide(1.0, 2 * eta * (lipschitz + 1.5 * tau), default=1.0)
         return cls(alpha, divide(0.5, tau, default=1.0), eta, _from_constants=True, **options)
 
-    def _check(self, kkt: KKT) -> None:
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
         if self.alpha is not None and self.gamma is None and user_rows(kkt).any():
             raise ValueError(
                 "`gamma` is needed with `alpha`, because this problem has multipliers. "
                 "`ALAVI.from_constants` gives both, and `ALAVI()` needs neither."
             )
+        return _Unrolled(**fields_of(self)) if request.unrolled else self
+
+    def _traits(self, kkt: KKT) -> Traits:
+        patience, can_unroll = 5000 if self.alpha is None else None, self._is_one_prox(kkt)
+        return Traits((("ALAVI", None),), 16 * (kkt.n + kkt.m), patience, can_unroll=can_unroll)
 
     def _is_one_prox(self, kkt: KKT) -> bool:
         linearize = self.alpha is None if self.linearize is None else self.linearize
@@ -164,10 +182,10 @@ class ALAVI(AbstractSolver):
         sizes, window = self._sizes(None, state.v.dtype), state.window
         return sizes if window is None else (window.alpha, window.gamma, sizes[2])
 
-    def _resumed(self, kkt: KKT, state: State) -> State:
-        """A state of the fixed steps, brought in line with a new `point` or a new γ."""
-        q, direction = self._look_ahead(kkt, state.point, state.p, self._fixed_sizes(state)[1])
-        return replace(state, q=q, direction=direction)
+    def _resume(self, kkt: KKT, state: State, point: Point) -> State:
+        """For fixed steps, which this also brings in line with a new γ."""
+        q, direction = self._look_ahead(kkt, point, state.p, self._fixed_sizes(state)[1])
+        return replace(state, point=point, q=q, direction=direction)
 
     def _primal_step(self, kkt: KKT, state: State, alpha: Array) -> tuple[Array, Array]:
         """(27), or Remark 1. Also gives p, with its hidden part renewed if the steps are fixed."""
@@ -197,7 +215,7 @@ class ALAVI(AbstractSolver):
         if state.window is not None:
             fits, window = admit(kkt, state.window, eta, state.point, new.point)
             new = replace(select(fits, new, state), window=window)
-        return self._resumed(kkt, new)
+        return self._resume(kkt, new, new.point)
 
     def _adaptive_step(self, kkt: KKT, state: State, steps: control.Steps, u: Array) -> State:
         old, frozen = state.point, jax.lax.stop_gradient
@@ -223,31 +241,18 @@ class ALAVI(AbstractSolver):
         retreat = replace(state, evals=moved.evals, v=old.x, steps=control.back_off(steps))
         return select(point.finite, moved, retreat)
 
-    def _review(self, kkt: KKT, state: State) -> State:
+    def _adapt(self, kkt: KKT, state: State) -> State:
         if state.steps is None:
             return state
         return replace(state, steps=control.review(kkt, state.steps, state.point))
 
-    def _steady(self, kkt: KKT, state: State) -> State:
+
+class _Unrolled(ALAVI):
+    def _adapt(self, kkt: KKT, state: State) -> State:
         if state.steps is None:
             return state
         steps, point = jax.lax.stop_gradient((state.steps, state.point))
         return replace(state, steps=control.steady(kkt, steps, point))
-
-    def _rejected(self, state: State) -> Any:
-        return False if state.steps is None else state.steps.failures > 0
-
-    def _gave_up(self, state: State) -> Any:
-        return False if state.steps is None else state.steps.failures >= control.MAX_FAILURES
-
-    def _patience(self) -> int | None:
-        return 5000 if self.alpha is None else None
-
-    def _average(self, state: State) -> tuple[Array, Array] | None:
-        return None if state.mean is None else state.mean[:2]
-
-    def _can_unroll(self, kkt: KKT) -> bool:
-        return self._is_one_prox(kkt)
 
 
 def _updated_mean(state: State) -> tuple[Array, Array, Array] | None:

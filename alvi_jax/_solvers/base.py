@@ -1,39 +1,92 @@
 """What the driver asks of a solver."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.kkt import KKT, Point
+from .._stopping.tolerance import Tolerance
+
+ADAPT_EVERY = 32  # steps
+
+# What a state asks of the driver.
+CONTINUE = 0
+ADAPT = 1  # call `_adapt` before the next step
+CHECK = 2  # the point aims at the exact solution, so test it now
+STALLED = 3  # this stage can do no better, and the next takes over if the point fails the test
+FAILED = 4  # the same, with no stage left
 
 
 def count(value: Any) -> Array:
     return jnp.asarray(value, jnp.int32)
 
 
-class Stage(eqx.Module):
-    """One method that a solve could use.
+class Request(NamedTuple):
+    """What a run will ask for. Only a solver with a loop of its own needs the limits."""
+
+    max_steps: Any = 2**30
+    tolerance: Tolerance = Tolerance.create(None, None)
+    unrolled: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What is known of a prepared solver before it runs.
 
     Attributes:
-        solver: Its name.
-        linear_solver: How it solves linear systems, or None if it solves none.
-        steps: How many steps it took. They are zero if the solve did not need it.
+        stages: The name of each method in it, and that of its linear solver.
+        footprint: Roughly how many numbers of its own one instance touches in a step.
+        patience: The fewest steps without progress that count as a stall. None never stalls.
+        is_direct: Whether it opens with a step that aims at the exact solution.
+        is_vectorised: Whether a CPU should advance a whole batch at once, to share its products.
+        needs_lapack: Whether a step cannot do without it, and so cannot be one kernel.
+        can_unroll: Whether reverse mode can pass through `_init` and `_step`.
     """
 
-    solver: str = eqx.field(static=True)
-    linear_solver: str | None = eqx.field(static=True)
-    steps: Array
+    stages: tuple[tuple[str, str | None], ...]
+    footprint: int
+    patience: int | None = 5000
+    is_direct: bool = False
+    is_vectorised: bool = False
+    needs_lapack: bool = False
+    can_unroll: bool = False
 
 
 class AbstractState(eqx.Module):
-    """What every solver's state shows the driver."""
+    """What every solver's state shows the driver. A `StepperState` is saved with one inside, so
+    whatever can be derived is a property."""
 
     point: Point  # the answer so far; x lies in the domain and p in the dual cone
     evals: Array  # evaluations of G by the solver, as int32
+
+    @property
+    def signal(self) -> Any:
+        return CONTINUE
+
+    @property
+    def polish_patience(self) -> Any:
+        """The steps without progress after which a point that is good enough is returned. The
+        point is tested at least twice in that many."""
+        return 2 * ADAPT_EVERY
+
+    @property
+    def stride(self) -> Any:
+        """How many steps the last call of `_step` counts for."""
+        return 1
+
+    @property
+    def rejected(self) -> Any:
+        """Whether the last step met a non-finite value and stayed where it was."""
+        return False
+
+    @property
+    def average(self) -> tuple[Array, Array] | None:
+        """Ergodic averages of x and p, if the solver keeps them."""
+        return None
 
 
 class AbstractSolver(eqx.Module):
@@ -43,6 +96,16 @@ class AbstractSolver(eqx.Module):
     traced, so new values do not recompile.
     """
 
+    def _prepare(self, kkt: KKT, request: Request) -> "AbstractSolver":
+        """The solver that runs in this one's place, holding any work that all its steps share.
+
+        Raises, naming a solver that would do, if the problem is beyond this one.
+        """
+        return self
+
+    def _traits(self, kkt: KKT) -> Traits:
+        return Traits(((type(self).__name__, None),), footprint=16 * (kkt.n + kkt.m))
+
     @abc.abstractmethod
     def _init(self, kkt: KKT, start: Point) -> Any:
         """The first state. `start` is already evaluated, and not counted in `evals`."""
@@ -51,105 +114,21 @@ class AbstractSolver(eqx.Module):
     def _step(self, kkt: KKT, state: Any) -> Any:
         """The next state."""
 
-    def _specialize(self, kkt: KKT) -> "AbstractSolver":
-        """The solver that runs in this one's place, once the problem is known."""
-        return self
-
-    def _check(self, kkt: KKT) -> None:
-        """Raise, naming a solver that would do, if the problem is beyond this one."""
-
-    def _openers(self, kkt: KKT, max_steps: Any) -> tuple["AbstractSolver", ...]:
-        """Solvers to try first, in order. Each that fails is followed from the start."""
-        return ()
-
-    def _opening(self, kkt: KKT) -> "AbstractSolver":
-        """A solver that compiles faster, takes the same first steps, and then gives up."""
-        return self
-
-    @property
-    def _is_direct(self) -> bool:
-        """Whether each step aims at the exact solution, and so must be judged at once."""
-        return False
-
-    @property
-    def _is_wide(self) -> bool:
-        """Whether a CPU should advance a whole batch at once, to share its matrix products."""
-        return False
-
-    def _stride(self, state: Any) -> Any:
-        """How many steps the last call of `_step` counts for."""
-        return 1
-
-    def _phases(self, kkt: KKT) -> tuple[Callable[[Any], Any], ...]:
-        """The kinds of step. Each gets its own inner loop, so `vmap` never runs both at once.
-
-        Called outside the loops, so this is also the place for work that every step shares.
-        """
-        return (lambda state: self._step(kkt, state),)
-
-    def _phase(self, state: Any) -> Any:
-        """The index of the next step's kind. Any other number asks for `_review`."""
-        return 0
-
-    def _review(self, kkt: KKT, state: Any) -> Any:
-        """Occasional upkeep, before the first step and every few dozen after it."""
+    def _adapt(self, kkt: KKT, state: Any) -> Any:
+        """Occasional upkeep: at the start, every `ADAPT_EVERY` steps, and when the state asks."""
         return state
 
-    def _gave_up(self, state: Any) -> Any:
-        return False
+    def _resume(self, kkt: KKT, state: Any, point: Point) -> Any:
+        """The state from which it goes on at a point that it did not reach itself."""
+        return dataclasses.replace(state, point=point)
 
-    def _yields(self, state: Any) -> Any:
-        """Among solvers that take turns, whether this one's turn is over."""
-        return self._gave_up(state)
 
-    def _handed(self, state: Any) -> Point:
-        """The point that it then hands to the next."""
-        return state.point
+class AbstractPreset(AbstractSolver):
+    """The options of a solver whose steps are taken by what `_prepare` returns. So the arrays that
+    the steps share are no leaves of a saved layer."""
 
-    def _take_turn(self, kkt: KKT, point: Point, residual: Array, state: Any) -> Any:
-        """Its state once it is handed a point."""
-        new = self._init(kkt, point)
-        return eqx.tree_at(lambda s: s.evals, new, state.evals + new.evals)
+    def _init(self, kkt: KKT, start: Point) -> Any:
+        raise TypeError(f"`{type(self).__name__}` has not been prepared.")
 
-    @property
-    def _name(self) -> str:
-        return type(self).__name__
-
-    def _fits_one_kernel(self, kkt: KKT) -> bool:
-        """Whether a step can do without LAPACK."""
-        return True
-
-    def _linear_solver(self, kkt: KKT) -> str | None:
-        return None
-
-    def _stages(self, kkt: KKT, state: Any, steps: Array) -> tuple[Stage, ...]:
-        """What to report. `state` is None if the solver did not run."""
-        return (Stage(self._name, self._linear_solver(kkt), steps),)
-
-    def _patience(self) -> int | None:
-        """The fewest steps without progress that count as a stall. None never stalls."""
-        return 5000
-
-    def _polish_patience(self, state: Any) -> Any:
-        """The same, once the point is good enough and only being polished."""
-        return 50
-
-    def _average(self, state: Any) -> tuple[Array, Array] | None:
-        """Ergodic averages of x and p, if the solver keeps them."""
-        return None
-
-    def _can_unroll(self, kkt: KKT) -> bool:
-        """Whether reverse mode can pass through `_init` and `_step`."""
-        return False
-
-    def _steady(self, kkt: KKT, state: Any) -> Any:
-        """What replaces `_review` when unrolling. `kkt` carries no derivatives."""
-        return state
-
-    def _rejected(self, state: Any) -> Any:
-        """Whether the last step met a non-finite value and stayed where it was."""
-        return False
-
-    def _footprint(self, kkt: KKT) -> int:
-        """Roughly how many numbers of its own one instance touches in a step."""
-        return 16 * (kkt.n + kkt.m)
+    def _step(self, kkt: KKT, state: Any) -> Any:
+        return self._init(kkt, state.point)

@@ -17,7 +17,7 @@ from .._jax.control import replace
 from .._jax.lapack import serial
 from .._jax.tracing import HoldsUserCode, Traced
 from .._model.kkt import KKT, Point
-from .base import AbstractSolver, count
+from .base import AbstractSolver, Request, Traits, count
 from .golden_ratio import GoldenRatio
 from .parts.descent import FLOOR, AbstractDescent, State
 from .parts.distances import AbstractDistance, Bregman, Dense, Diagonal
@@ -97,9 +97,9 @@ class CostApproximation(AbstractDescent, HoldsUserCode):
     def _traced(self, u: Any, multipliers: Any) -> "CostApproximation":
         return self._with(fn=self.fn and Traced(self.fn, (u, u)))
 
-    def _check(self, kkt: KKT) -> None:
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
         if self.modified:
-            super()._check(kkt)
+            super()._prepare(kkt, request)
         elif self._uses_jacobian:
             self._require_derivatives(kkt)
         if kkt.m and not self.modified:
@@ -122,6 +122,7 @@ class CostApproximation(AbstractDescent, HoldsUserCode):
                 f"`metric` must have shape ({kkt.n},) or ({kkt.n}, {kkt.n}), to act on `u0` "
                 f"flattened, got {np.shape(self.metric)}."
             )
+        return self
 
     def _distance(self, kkt: KKT, point: Point, floor: Array) -> AbstractDistance:
         if self.kind == "own":
@@ -164,14 +165,15 @@ class CostApproximation(AbstractDescent, HoldsUserCode):
         evals = state.evals + 1 + kkt.n * self._uses_jacobian
         return replace(state, point=point, evals=evals, merit=merit)
 
-    def _can_unroll(self, kkt: KKT) -> bool:
-        if self.modified or self.kind not in ("projection", "jacobi") or np.ndim(self.metric) == 2:
-            return False
-        return kkt.primal.separable or (self.kind == "projection" and np.ndim(self.metric) == 0)
-
-    def _footprint(self, kkt: KKT) -> int:
+    def _traits(self, kkt: KKT) -> Traits:
         dense = self.kind in ("newton", "gauss_seidel") or np.ndim(self.metric) == 2
-        return super()._footprint(kkt) + 4 * kkt.n**2 * dense
+        scalar_step = self.kind == "projection" and np.ndim(self.metric) == 0
+        diagonal = self.kind in ("projection", "jacobi") and not dense and kkt.primal.separable
+        return replace(
+            super()._traits(kkt),
+            footprint=16 * (kkt.n + kkt.m) + 4 * kkt.n**2 * dense,
+            can_unroll=not self.modified and (scalar_step or diagonal),
+        )
 
 
 def _sweep(kkt: KKT, old: Point, alpha: Array, step: Array, at_once: bool) -> tuple[Array, Array]:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._jax.control import replace
 from .._jax.tracing import HoldsUserCode, Program
 from .._model.kkt import KKT, Point
-from .base import AbstractSolver, AbstractState, count
+from .base import AbstractSolver, AbstractState, Traits, count
 from .parts.lifted import project
 
 
@@ -103,5 +104,5 @@ class Solver(AbstractSolver, HoldsUserCode):
         evals = state.evals + problem._calls + 1
         return State(point=kkt.at(project(kkt, w)), evals=evals, memory=memory)
 
-    def _can_unroll(self, kkt: KKT) -> bool:
-        return True
+    def _traits(self, kkt: KKT) -> Traits:
+        return replace(super()._traits(kkt), can_unroll=True)

@@ -49,5 +49,6 @@ class Extragradient(AbstractSingleLoop):
     def _stable_share(self) -> float:
         return _AIM
 
-    def _patience(self) -> int | None:
-        return super()._patience() if self.step_size is None else None
+    @property
+    def _has_own_steps(self) -> bool:
+        return self.step_size is None

@@ -1,22 +1,20 @@
-"""The default solver: a list of stages, chosen for the problem."""
-
-from typing import Any
+"""The default solver: a chain of stages, chosen for the problem."""
 
 import equinox as eqx
 
 from .._common.checks import require_instance
 from .._linalg import pivoting, relaxation
 from .._linalg.jacobian import factor_order
-from .._linalg.newton_step import is_dense
-from .._model.kkt import KKT, Point
+from .._linalg.newton_step import StepSolver, is_dense
+from .._model.kkt import KKT
 from .._sparse.jacobian import plan_for
-from . import interior_point, policy_iteration
+from . import fixed_point, interior_point, policy_iteration
+from .active_set import Exchanges
 from .alavi import ALAVI
-from .base import AbstractSolver
-from .direct import ActiveSet, FixedPoint
-from .newton import Newton
-from .turn_takers import LONGEST_RUN, ALAVITurn, NewtonTurn
-from .turns import Turns
+from .alavi_stage import LONGEST_RUN, ALAVIStage
+from .base import AbstractPreset, AbstractSolver, Request
+from .chain import Chain
+from .newton import Attempts, Newton
 
 _LARGEST_REVERSE_ONLY = 500  # each product with the Jacobian of such an operator forms all of it
 _SHORTEST_RUN = 64
@@ -39,12 +37,12 @@ def _newton_cost(kkt: KKT, method: str) -> float:
     return 10 * (3 * step + jacobian + factorization) / step
 
 
-class Hybrid(AbstractSolver):
-    """The default solver: methods that suit the problem's structure, then Newton and ALAVI in turn.
+class Hybrid(AbstractPreset):
+    """The default solver: one method that suits the problem, then Newton and ALAVI in turn.
 
     A network with dense weights first gets fixed-point steps, and a small affine problem an
-    active-set method. A large sparse affine problem on a box gets `InteriorPoint`, and before that
-    policy iteration if it is tridiagonal. `Solution.stages` shows what ran.
+    active-set method. A large sparse affine problem on a box gets `InteriorPoint`, or policy
+    iteration if it is tridiagonal. `Solution.stages` shows what ran.
 
     Newton and ALAVI then each take over when the other stalls. Newton goes first where its steps
     are cheap, or the start is near a solution. An operator with no derivative gets ALAVI alone.
@@ -58,30 +56,29 @@ class Hybrid(AbstractSolver):
     def __check_init__(self) -> None:
         require_instance("newton", self.newton, Newton, "an `alvi.Newton`")
 
-    def _openers(self, kkt: KKT, max_steps: Any) -> tuple[AbstractSolver, ...]:
-        stages: list[AbstractSolver] = []
-        plan = plan_for(kkt, self.newton.linear_solver) if kkt.structure.affine else None
+    def _specialist(self, kkt: KKT, request: Request) -> AbstractSolver | None:
+        method = self.newton.linear_solver
+        plan = plan_for(kkt, method) if kkt.structure.affine else None
         if plan is None and relaxation.applies(kkt) and kkt.structure.forward_mode:
-            stages.append(FixedPoint.of(kkt, max_steps))
-        if pivoting.applies(kkt) and is_dense(kkt, self.newton.linear_solver):
-            stages.append(ActiveSet(max_steps, pivoting.Pivoting.of(kkt)))
-        if plan is not None and interior_point.applies(kkt):
-            if policy_iteration.applies(kkt, plan):
-                stages.append(policy_iteration.PolicyIteration(max_steps))
-            stages.append(interior_point.InteriorPoint(self.newton.linear_solver))
-        return tuple(stages)
+            return fixed_point.Iteration.of(kkt, request, persists=False)
+        if pivoting.applies(kkt) and is_dense(kkt, method):
+            return Exchanges(request.max_steps, pivoting.Pivoting.of(kkt), is_stage=True)
+        if plan is None or not interior_point.applies(kkt):
+            return None
+        if policy_iteration.applies(kkt, plan):
+            return policy_iteration.PolicyIteration(request.max_steps)
+        return interior_point.InteriorPoint(method)._prepare(kkt, request)
 
-    def _specialize(self, kkt: KKT) -> AbstractSolver:
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
+        if kkt.structure.strongly_monotone:  # splitting is then proved to converge
+            return fixed_point.FixedPoint()._prepare(kkt, request)
         costly = kkt.structure.reverse_only and kkt.n > _LARGEST_REVERSE_ONLY
         if costly or not kkt.structure.forward_mode:
-            return ALAVI()
-        cost = _newton_cost(kkt, self.newton.linear_solver)
-        run = int(min(max(cost / 2, _SHORTEST_RUN), LONGEST_RUN))
-        members = NewtonTurn(self.newton.linear_solver), ALAVITurn(run)
-        return Turns(members, cold_opener=int(cost > _CHEAP_NEWTON))
-
-    def _init(self, kkt: KKT, start: Point) -> Any:
-        return self._specialize(kkt)._init(kkt, start)
-
-    def _step(self, kkt: KKT, state: Any) -> Any:
-        return self._specialize(kkt)._step(kkt, state)
+            return ALAVI()._prepare(kkt, request)
+        method, specialist = self.newton.linear_solver, self._specialist(kkt, request)
+        cost = _newton_cost(kkt, method)
+        general = (
+            Attempts(method, None if specialist else StepSolver(kkt, method), is_stage=True),
+            ALAVIStage(int(min(max(cost / 2, _SHORTEST_RUN), LONGEST_RUN))),
+        )
+        return Chain((specialist, *general) if specialist else general, cost > _CHEAP_NEWTON)

@@ -13,14 +13,14 @@ from .._common.numerics import divide, norm
 from .._common.trees import as_pytree_function
 from .._jax.tracing import HoldsUserCode, Traced
 from .._model.kkt import KKT, Point
-from .base import AbstractSolver, AbstractState, count
+from .base import AbstractSolver, count
 from .golden_ratio import GoldenRatio
 from .parts.inner import MAX_INNER_STEPS
 from .parts.lifted import first_step, require_scalar, scalar
-from .parts.proximal import AbstractProximal, Resolvent, next_gamma, patience
+from .parts.proximal import AbstractProximal, AbstractProximalState, Resolvent, next_gamma
 
 
-class State(AbstractState):
+class State(AbstractProximalState):
     """`point` is the last candidate (x̃, λ⁺). The paper's iterate, `center`, may leave U."""
 
     center: Array
@@ -89,8 +89,9 @@ class _AbstractProximalPoint(AbstractProximal, HoldsUserCode):
             point=point, evals=evals, center=center, gamma=gamma, index=index, length=length
         )
 
-    def _patience(self) -> int:
-        return patience(adaptive=self.gamma is None)
+    @property
+    def _has_own_steps(self) -> bool:
+        return self.gamma is None
 
 
 class EALM(_AbstractProximalPoint):

@@ -24,7 +24,7 @@ from .._linalg import jacobian as jac
 from .._linalg.whole_jacobian import Matrix, WholeJacobian
 from .._model.kkt import KKT, Point
 from .._sparse.jacobian import SparsePlan, plan_for
-from .base import AbstractSolver, AbstractState, count
+from .base import ADAPT, CONTINUE, FAILED, AbstractSolver, AbstractState, Request, Traits, count
 from .parts.barrier import NOISE, Barrier, Frame, Sizes, first_barrier, survey
 
 # Pairs hold a value for float64 and one for float32.
@@ -60,6 +60,27 @@ class State(AbstractState):
     idle: Array
     failed: Array
 
+    @property
+    def signal(self) -> Array:
+        return jnp.where(self.failed, FAILED, jnp.where(self.outgrown()[1], ADAPT, CONTINUE))
+
+    @property
+    def polish_patience(self) -> int:
+        return 2
+
+    def outgrown(self) -> tuple[Sizes, Array]:
+        """Wider sizes to start again with, and whether to."""
+        sizes, assumed = (
+            self.frame.sizes(self.iterate, self.assumed, self.barrier),
+            self.assumed,
+        )
+        growth = jnp.maximum(sizes.x / assumed.x, sizes.p / assumed.p)
+        blocked = (self.short_steps >= 2) & (self.restarts < _MAX_RESTARTS) & ~self.failed
+        wider = jax.tree.map(
+            lambda new, old: jnp.where(new > old, _REGROWTH * new, old), sizes, assumed
+        )
+        return wider, blocked & (growth > _OUTGROWN) & (self.barrier.mu > 0)
+
 
 class _Direction(NamedTuple):
     move: Array
@@ -92,7 +113,7 @@ class InteriorPoint(AbstractSolver):
     def _plan(self, kkt: KKT) -> SparsePlan | None:
         return plan_for(kkt, self.linear_solver)
 
-    def _check(self, kkt: KKT) -> None:
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
         if not applies(kkt):
             raise ValueError(
                 "`InteriorPoint` needs a differentiable operator, no regularizer, and a domain and "
@@ -100,6 +121,7 @@ class InteriorPoint(AbstractSolver):
             )
         if self._plan(kkt) is None:
             jac.require_dense_fits(kkt, "InteriorPoint", "Use the default solver.")
+        return self
 
     def _matrix(self, kkt: KKT, point: Point) -> Matrix:
         if (plan := self._plan(kkt)) is not None:
@@ -186,24 +208,8 @@ class InteriorPoint(AbstractSolver):
             failed=failed | spent | (~progress & (state.idle >= patience)),
         )
 
-    def _outgrown(self, state: State) -> tuple[Sizes, Array]:
-        """Wider sizes to start again with, and whether to."""
-        sizes, assumed = (
-            state.frame.sizes(state.iterate, state.assumed, state.barrier),
-            state.assumed,
-        )
-        growth = jnp.maximum(sizes.x / assumed.x, sizes.p / assumed.p)
-        blocked = (state.short_steps >= 2) & (state.restarts < _MAX_RESTARTS) & ~state.failed
-        wider = jax.tree.map(
-            lambda new, old: jnp.where(new > old, _REGROWTH * new, old), sizes, assumed
-        )
-        return wider, blocked & (growth > _OUTGROWN) & (state.barrier.mu > 0)
-
-    def _phase(self, state: State) -> Array:
-        return jnp.where(state.failed | self._outgrown(state)[1], -1, 0)
-
-    def _review(self, kkt: KKT, state: State) -> State:
-        sizes, wanted = self._outgrown(state)
+    def _adapt(self, kkt: KKT, state: State) -> State:
+        sizes, wanted = state.outgrown()
         iterate, barrier, assumed = first_barrier(kkt, state.frame, state.iterate, sizes)
         restarted = replace(
             state,
@@ -216,21 +222,11 @@ class InteriorPoint(AbstractSolver):
         )
         return select(wanted, restarted, state)
 
-    def _gave_up(self, state: State) -> Array:
-        return state.failed
-
-    def _polish_patience(self, state: Any) -> int:
-        return 2
-
-    def _fits_one_kernel(self, kkt: KKT) -> bool:
-        return False
-
-    def _linear_solver(self, kkt: KKT) -> str:
-        return "dense" if (plan := self._plan(kkt)) is None else plan.solver.name
-
-    def _footprint(self, kkt: KKT) -> int:
+    def _traits(self, kkt: KKT) -> Traits:
         order, plan = kkt.n + kkt.m, self._plan(kkt)
-        return 40 * order + 4 * (order**2 if plan is None else plan.pattern.size)
+        stages = (("InteriorPoint", "dense" if plan is None else plan.solver.name),)
+        footprint = 40 * order + 4 * (order**2 if plan is None else plan.pattern.size)
+        return Traits(stages, footprint, needs_lapack=True)
 
 
 def _directions(

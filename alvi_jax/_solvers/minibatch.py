@@ -9,7 +9,6 @@ The steps shrink, and the points are averaged, only as far as noise shows itself
 rule, its sign is a move that turns back on the last one.
 """
 
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -53,7 +52,15 @@ class State(AbstractState):
     squares: _Squares
     reversals: Array
     steps: Array
-    rejected: Array  # whether the last trial was not finite
+    retreated: Array  # whether the last trial was not finite
+
+    @property
+    def rejected(self) -> Array:
+        return self.retreated
+
+    @property
+    def average(self) -> tuple[Array, Array]:
+        return self.mean[: self.point.x.size], self.mean[self.point.x.size :]
 
 
 class Minibatch(AbstractSolver):
@@ -75,7 +82,7 @@ class Minibatch(AbstractSolver):
             squares=_Squares(move=zero, change=zero, coupling=zero, pull=zero),
             reversals=count(0),
             steps=count(0),
-            rejected=jnp.zeros((), bool),
+            retreated=jnp.zeros((), bool),
         )
 
     def _step(self, kkt: KKT, state: State) -> State:
@@ -110,16 +117,10 @@ class Minibatch(AbstractSolver):
             mean=new + (state.mean - new) * (reversals / (reversals + _RECENCY)),
             reversals=state.reversals + count(jnp.sum((new - w) * state.heading / full) < 0),
             steps=state.steps + 1,
-            rejected=jnp.zeros((), bool),
+            retreated=jnp.zeros((), bool),
         )
-        retreat = replace(state, last=w, alpha=RETREAT * state.alpha, rejected=jnp.ones((), bool))
+        retreat = replace(state, last=w, alpha=RETREAT * state.alpha, retreated=jnp.ones((), bool))
         return replace(select(trial.finite, moved, retreat), evals=state.evals + 3)
-
-    def _rejected(self, state: State) -> Array:
-        return state.rejected
-
-    def _average(self, state: Any) -> tuple[Array, Array]:
-        return state.mean[: state.point.x.size], state.mean[state.point.x.size :]
 
 
 def _with_room(kkt: KKT, rows: Array, point: Point) -> Array:

@@ -1,21 +1,28 @@
 """Newton's method, as a series of attempts."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_choice
-from .._jax.control import replace, run_if
+from .._jax.control import replace, run_if, select
 from .._jax.one_kernel import LARGEST_REDUCTION
 from .._linalg import jacobian as jac
 from .._linalg.elimination import LARGEST_ORDER
 from .._linalg.newton_step import StepSolver, footprint, linear_solver_name
 from .._model.kkt import KKT, Point
-from .base import AbstractSolver, AbstractState, count
+from .base import (
+    ADAPT,
+    CONTINUE,
+    FAILED,
+    AbstractPreset,
+    AbstractSolver,
+    AbstractState,
+    Request,
+    Traits,
+    count,
+)
 from .newton_attempt import SEEK_MULTIPLIERS, Attempt, advance, begin, unstarted
 from .parts.warm import lacks_multipliers
 
@@ -26,12 +33,24 @@ class State(AbstractState):
     attempt: Attempt
     start: Point
     attempts: Array
-    quota: Array  # the attempts after which its turn ends, if it takes turns
-    idle_attempts: Array
-    record: Array  # the least residual that an attempt has ended with
+    quota: Array  # the attempts after which it gives up
+    least: Array  # the least residual that an attempt has ended with
+
+    @property
+    def signal(self) -> Array:
+        own = jnp.where(self.attempts >= self.quota, FAILED, ADAPT)
+        return jnp.where(self.attempt.stalled, own, CONTINUE)
+
+    @property
+    def polish_patience(self) -> int:
+        return 2
+
+    @property
+    def best(self) -> Point:
+        return self.attempt.best
 
 
-class Newton(AbstractSolver):
+class Newton(AbstractPreset):
     """A smoothing Newton method: few steps, high accuracy, indifferent to scaling.
 
     It needs G to be differentiable, and can stick on a non-monotone problem.
@@ -48,7 +67,7 @@ class Newton(AbstractSolver):
     def __check_init__(self) -> None:
         require_choice("linear_solver", self.linear_solver, ("auto", "dense", "sparse", "krylov"))
 
-    def _check(self, kkt: KKT) -> None:
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
         if not kkt.structure.forward_mode:
             raise ValueError(
                 "`Newton` needs a derivative of the operator, and JAX has none: it calls a "
@@ -56,9 +75,28 @@ class Newton(AbstractSolver):
             )
         if self.linear_solver == "dense":
             jac.require_dense_fits(kkt, "linear_solver", 'Use "auto" or "krylov".')
+        return Attempts(self.linear_solver, StepSolver(kkt, self.linear_solver), is_stage=False)
 
-    def _step_solver(self, kkt: KKT) -> StepSolver:
-        return StepSolver(kkt, self.linear_solver)
+
+class Attempts(AbstractSolver):
+    """Newton's method, prepared for a problem.
+
+    Attributes:
+        linear: It holds the matrices that all steps share. With None, each step forms them.
+        is_stage: Whether it makes one attempt each time that it resumes. The first time it makes a
+            smoothed one too, from the start: like an interior-point method, that works best away
+            from the boundary.
+    """
+
+    method: str = eqx.field(static=True)
+    linear: StepSolver | None
+    is_stage: bool = eqx.field(static=True)
+
+    def _traits(self, kkt: KKT) -> Traits:
+        name = linear_solver_name(kkt, self.method)
+        small = jac.factor_order(kkt) <= LARGEST_ORDER and kkt.n * kkt.m <= LARGEST_REDUCTION
+        needs_lapack = not (small and name == "dense")
+        return Traits((("Newton", name),), footprint(kkt, self.method), needs_lapack=needs_lapack)
 
     def _init(self, kkt: KKT, start: Point) -> State:
         return State(
@@ -67,60 +105,32 @@ class Newton(AbstractSolver):
             attempt=unstarted(kkt, start),
             start=start,
             attempts=count(jnp.where(lacks_multipliers(kkt, start), SEEK_MULTIPLIERS, 0)),
-            quota=count(2),
-            idle_attempts=count(0),
-            record=jnp.full((), jnp.inf, start.x.dtype),
+            quota=count(2 if self.is_stage else _MAX_IDLE_ATTEMPTS),
+            least=jnp.full((), jnp.inf, start.x.dtype),
         )
 
-    def _origin(self, state: State) -> Point:
-        """Where the next attempt begins."""
-        return state.attempt.best
-
-    def _review(self, kkt: KKT, state: State) -> State:
-        def restart(state: State) -> State:
-            origin = self._origin(state)
-            attempt, residual = (
-                begin(self._step_solver(kkt), origin, state.attempts),
-                kkt.residual(origin),
-            )
-            return replace(
-                state,
-                point=origin,
-                evals=state.evals + attempt.evals,
-                attempt=attempt,
-                attempts=state.attempts + 1,
-                idle_attempts=jnp.where(residual < 0.9 * state.record, 0, state.idle_attempts + 1),
-                record=jnp.minimum(residual, state.record),
-            )
-
-        return run_if(state.attempt.stalled, restart, state)
-
-    def _phases(self, kkt: KKT) -> tuple[Callable[[State], State], ...]:
-        return (functools.partial(self._step_with, self._step_solver(kkt)),)
-
-    def _step_with(self, linear: StepSolver, state: Any) -> Any:
-        attempt = advance(linear, state.attempt)
+    def _step(self, kkt: KKT, state: State) -> State:
+        attempt = advance(self.linear or StepSolver(kkt, self.method), state.attempt)
         evals = state.evals + attempt.evals - state.attempt.evals
         return replace(state, point=attempt.point, evals=evals, attempt=attempt)
 
-    def _step(self, kkt: KKT, state: State) -> State:
-        return self._step_with(self._step_solver(kkt), self._review(kkt, state))
+    def _adapt(self, kkt: KKT, state: State) -> State:
+        def restart(state: State) -> State:
+            origin, quota, least = state.best, state.quota, state.least
+            if self.is_stage:
+                origin = select(state.attempts == 1, state.start, origin)
+            else:
+                residual = kkt.residual(origin)
+                quota = jnp.where(
+                    residual < 0.9 * least, state.attempts + _MAX_IDLE_ATTEMPTS, quota
+                )
+                least = jnp.minimum(residual, least)
+            attempt = begin(self.linear or StepSolver(kkt, self.method), origin, state.attempts)
+            counts = {"evals": state.evals + attempt.evals, "attempts": state.attempts + 1}
+            return replace(state, attempt=attempt, quota=quota, least=least, **counts)
 
-    def _phase(self, state: State) -> Array:
-        return jnp.where(state.attempt.stalled, -1, 0)
+        return run_if(state.signal == ADAPT, restart, state)
 
-    def _gave_up(self, state: State) -> Array:
-        return state.idle_attempts >= _MAX_IDLE_ATTEMPTS
-
-    def _polish_patience(self, state: Any) -> int:
-        return 2
-
-    def _linear_solver(self, kkt: KKT) -> str:
-        return linear_solver_name(kkt, self.linear_solver)
-
-    def _fits_one_kernel(self, kkt: KKT) -> bool:
-        small = jac.factor_order(kkt) <= LARGEST_ORDER and kkt.n * kkt.m <= LARGEST_REDUCTION
-        return small and self._linear_solver(kkt) == "dense"
-
-    def _footprint(self, kkt: KKT) -> int:
-        return footprint(kkt, self.linear_solver)
+    def _resume(self, kkt: KKT, state: State, point: Point) -> State:
+        quota = jnp.maximum(state.attempts + 1, state.quota)
+        return replace(state, attempt=replace(state.attempt, best=point), quota=quota)

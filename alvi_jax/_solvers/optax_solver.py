@@ -101,6 +101,6 @@ class OptaxSolver(AbstractSingleLoop, HoldsUserCode):
         ahead = moved(state, new, jnp.minimum(wanted, secant_step(old, new, s)), memory)
         return select(new.finite, ahead, replace(state, failures=state.failures + 1))
 
-    def _patience(self) -> int | None:
-        # A schedule may be slow on purpose.
-        return super()._patience() if self.optimizer is None else None
+    @property
+    def _has_own_steps(self) -> bool:
+        return self.optimizer is None

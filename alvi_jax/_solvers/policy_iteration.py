@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.control import replace
-from .._model.kkt import KKT, Point
+from .._model.kkt import KKT
 from .._sparse.jacobian import SparsePlan, plan_for
-from .base import count
+from .base import Traits, count
 from .direct import AbstractDirect, State
 from .parts.barrier import box_of
 
@@ -35,9 +34,9 @@ def applies(kkt: KKT, plan: SparsePlan) -> bool:
 
 
 class PolicyIteration(AbstractDirect):
-    def _init(self, kkt: KKT, start: Point) -> State:
-        state = super()._init(kkt, start)
-        return replace(state, evals=count(0), remaining=jnp.minimum(state.remaining, _MOST_STEPS))
+    def _traits(self, kkt: KKT) -> Traits:
+        stages = (("PolicyIteration", "banded"),)
+        return Traits(stages, 16 * kkt.n, is_direct=True, needs_lapack=True)
 
     def _pass(self, kkt: KKT, state: State) -> tuple[Array, Array, Array, Array, Any]:
         plan, start, (lower, upper) = plan_for(kkt, "sparse"), state.point, box_of(kkt)
@@ -59,15 +58,11 @@ class PolicyIteration(AbstractDirect):
             return _Policy(x, g, side, jnp.any(side != old.side), old.steps + 1)
 
         end = jax.lax.while_loop(
-            lambda policy: policy.changed & (policy.steps < state.remaining),
+            lambda policy: (
+                policy.changed & (policy.steps < jnp.minimum(state.remaining, _MOST_STEPS))
+            ),
             improve,
             _Policy(start.x, start.g, sides(start.x, start.g), jnp.ones((), bool), count(0)),
         )
         x = jnp.clip(end.x, lower, upper)
         return x, start.p, end.steps, plan.products + end.steps, ~end.changed
-
-    def _fits_one_kernel(self, kkt: KKT) -> bool:
-        return False
-
-    def _linear_solver(self, kkt: KKT) -> str:
-        return "banded"

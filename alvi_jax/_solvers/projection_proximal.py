@@ -11,18 +11,18 @@ from jax import Array
 from .._common.checks import require_count, require_fraction
 from .._common.numerics import divide, eps_of, norm
 from .._common.roots import falling_root
-from .._jax.control import select
+from .._jax.control import replace, select
 from .._model.kkt import KKT, Point
-from .base import AbstractSolver, AbstractState, count
+from .base import AbstractSolver, Traits, count
 from .golden_ratio import GoldenRatio
 from .parts.inner import MAX_INNER_STEPS
 from .parts.lifted import first_step, project, require_scalar, scalar
-from .parts.proximal import AbstractProximal, next_gamma, patience
+from .parts.proximal import AbstractProximal, AbstractProximalState, next_gamma
 
 _VISIBLE = 100  # a cut must be this many roundings deep to be projected on
 
 
-class State(AbstractState):
+class State(AbstractProximalState):
     gamma: Array  # 1/β
     length: Array  # |x - y| / β in the last step
     normals: Array  # a unit row for each halfspace, and zero rows until the memory is full
@@ -136,8 +136,9 @@ class ProjectionProximal(AbstractProximal):
             cuts=state.cuts + count(found.solved),
         )
 
-    def _patience(self) -> int:
-        return patience(adaptive=self.beta is None)
+    @property
+    def _has_own_steps(self) -> bool:
+        return self.beta is None
 
-    def _footprint(self, kkt: KKT) -> int:
-        return super()._footprint(kkt) + self.memory * (kkt.n + kkt.m)
+    def _traits(self, kkt: KKT) -> Traits:
+        return replace(super()._traits(kkt), footprint=(16 + self.memory) * (kkt.n + kkt.m))

@@ -1,13 +1,24 @@
 """Farkas certificates of infeasibility, for affine constraints."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, probe
+from .._common.numerics import (
+    by_precision,
+    divide,
+    eps_of,
+    finite_or,
+    max_norm,
+    maxima,
+    probe,
+    sums,
+)
+from .._jax.control import run_if
 from .._model.kkt import KKT, Point
 
 
@@ -31,28 +42,48 @@ def _refutes(kkt: KKT, point: Point, y: Array) -> Array:
     """
     x, radius = point.x, by_precision(point.x, 1e7, 1e4)
     pullback = kkt.pullback(x)[1]
-    g, margin = pullback(y), y @ point.theta
     # Where a variable has little effect on the constraints, it must be allowed to travel further.
     leverage = jnp.maximum(*(jnp.abs(pullback(probe(y, seed))) for seed in (0, 1)))
-    reach = 1 + jnp.abs(x) + divide(jnp.abs(margin), leverage)
-    extent = jnp.sqrt(jnp.sum(reach**2))
-    length = 10 * radius * extent * divide(extent, jnp.abs(margin))
-    closest = kkt.domain.prox(x - length * g)
-    lowest = margin + g @ (closest - x)
-    escape = radius * (divide(jnp.abs(x - closest), length) @ reach)
     terms = jnp.abs(point.theta) + jnp.abs(jax.jvp(kkt.theta, (x,), (probe(x) * x,))[1])
-    rounding = 100 * eps_of(x) * (jnp.abs(y) @ terms + jnp.abs(g) @ jnp.abs(closest - x))
-    return (margin > 0) & (lowest > escape + rounding)
+    g, (margin, rounding) = pullback(y), sums(y * point.theta, jnp.abs(y) * terms)
+    reach = 1 + jnp.abs(x) + divide(jnp.abs(margin), leverage)
+    length = 10 * radius * divide(jnp.sum(reach**2), jnp.abs(margin))
+    move = kkt.domain.prox(x - length * g) - x
+    doubt = jnp.abs(move) * (divide(radius, length) * reach + 100 * eps_of(x) * jnp.abs(g))
+    return (margin > 0) & (margin + jnp.sum(g * move - doubt) > 100 * eps_of(x) * rounding)
 
 
-def find_certificate(kkt: KKT, point: Point, earlier_p: Array) -> Array:
-    """A certificate of unit max-norm, or zeros. Infeasibility drives the multipliers along one."""
-    usable = affine_rows(kkt)
+class Search(NamedTuple):
+    """Looks for a certificate ever more seldom. Infeasibility drives the multipliers along one."""
 
-    def attempt(found: Array, candidate: Array) -> tuple[Array, None]:
-        y = jnp.where(usable, kkt.dual.prox(finite_or(candidate)), 0.0)
-        y = divide(y, max_norm(y))
-        return jnp.where(_refutes(kkt, point, y), y, found), None
+    certificate: Array  # of unit max-norm, or zeros
+    found: Array
+    checked_p: Array
+    check_at: Array
 
-    candidates = jnp.stack([point.theta, point.p, point.p - earlier_p])
-    return jax.lax.scan(attempt, jnp.zeros_like(point.p), candidates)[0]
+    @classmethod
+    def create(cls, p: Array) -> "Search":
+        return cls(jnp.zeros_like(p), jnp.zeros((), bool), p, jnp.ones((), jnp.int32))
+
+    def updated(
+        self, kkt: KKT, point: Point, steps: Array, wanted: Array, urgent: Array
+    ) -> "Search":
+        usable, (size, earlier) = (
+            affine_rows(kkt),
+            maxima(jnp.abs(point.p), jnp.abs(self.checked_p)),
+        )
+
+        def attempt(candidate: Array) -> tuple[Array, Array]:
+            y = jnp.where(usable, kkt.dual.prox(finite_or(candidate)), 0.0)
+            y = divide(y, max_norm(y))
+            return y, _refutes(kkt, point, y)
+
+        def search(_: Search) -> Search:
+            candidates = jnp.stack([point.p - self.checked_p, point.p, point.theta])
+            ys, refuting = jax.lax.map(attempt, candidates)
+            found = refuting[0] | refuting[1] | refuting[2]
+            y = jnp.where(refuting[0], ys[0], jnp.where(refuting[1], ys[1], ys[2]))
+            return Search(jnp.where(found, y, 0.0), found, point.p, steps + steps // 2 + 1)
+
+        due = wanted & (urgent | (steps >= self.check_at) | (size > 4 * earlier))
+        return run_if(due, search, self)

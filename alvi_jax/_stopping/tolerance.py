@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._common.checks import is_concrete, require_nonnegative
-from .._common.numerics import (
-    by_precision,
-)
+from .._common.numerics import by_precision
+
+_POLISHED = (1e-13, 3e-6), (1e-14, 5e-7)  # after a direct solve and otherwise; float64 and float32
 
 
 def default_rtol(like: Any) -> float:
@@ -43,13 +43,15 @@ class Tolerance(eqx.Module):
     def accepts(self, residual: Array, error: Array) -> Array:
         """Whether a point may be called converged."""
         passed = residual <= jnp.asarray(self.atol, residual.dtype)
-        if self.relative:
-            passed |= error <= self.threshold(error)
+        if self.relative:  # a residual of zero alone may be a force that has underflowed
+            passed = (passed & (self.atol > 0)) | (error <= self.threshold(error))
         return passed & (residual < jnp.inf)
 
-    def satisfies(self, residual: Array, error: Array) -> Array:
-        """Whether to stop at once. By default, a point is polished down to its rounding."""
-        accepted = self.accepts(residual, error)
+    def satisfies(self, quality: Any, direct: Any = False) -> Array:
+        """Whether to stop at once. By default a point is polished down to its rounding, or to what
+        a `direct` solve leaves."""
+        accepted = self.accepts(quality.residual, quality.error)
         if self.rtol is not None:
             return accepted
-        return accepted & (error <= by_precision(error, 1e-14, 5e-7))
+        enough = jnp.where(direct, *(by_precision(quality.error, *pair) for pair in _POLISHED))
+        return accepted & (quality.excess <= enough.astype(quality.error.dtype))

@@ -1,113 +1,87 @@
-"""Judging a point afresh, and ranking the points of a run."""
+"""Grading a point by a scale, and clearing it of noise."""
 
-import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import divide, max_norm, tiny_of, worst
-from .._jax.control import run_if, select
+from .._common.numerics import by_precision, divide, maxima, probe, sums, tiny_of
 from .._model.kkt import KKT, Point
-from .scale import Scale, drift, measure, snapped, with_noisy_constants
+from .scale import Scale
 from .tolerance import Tolerance
 
 PASSED = -1000.0  # scores below this belong to points that pass in every row
-_SNAPS = 4  # zeroing the entries of one row can show up the next
-_NOISE = 1e-4  # a residual is noise at this share of the first one, or of the largest term
-_VANISHING = 1e-3  # near a solution, only a row that vanishes there has an error above this
+_FIRM = 1e-3  # a force of this share of its row's terms is no rounding error
 
 
-class Quality(eqx.Module):
+class Quality(NamedTuple):
     residual: Array
     error: Array  # relative; infinite if the tolerance has no relative part
+    excess: Array  # the part of that which polishing could remove
     score: Array  # a logarithm that ranks points: the lower, the better
 
 
-def grade(kkt: KKT, tolerance: Tolerance, scale: Scale | None, point: Point) -> Quality:
-    """A point's score is its largest residual among the rows that fail, so that rounding in rows
-    of large units does not hide progress in the others."""
-    parts = kkt.natural_parts(point)
-    residual = kkt.residual_of(point, parts)
+def grade(
+    kkt: KKT, tolerance: Tolerance, scale: Scale | None, point: Point, start: Point
+) -> tuple[Quality, Array]:
+    """A point's quality, and its failing rows.
+
+    Its score is its largest residual among those, so that rounding in rows of large units does not
+    hide progress in the others.
+    """
+    # A bound can hide an infinite field, but f - f is NaN there.
+    residuals = kkt.natural_map(point) + (point.field - point.field)
     if scale is None:
-        return Quality(residual, jnp.full_like(residual, jnp.inf), _log(residual))
-    errors = scale.errors(kkt, point)
-    error, threshold = worst(*errors), tolerance.threshold(residual)
-    failing = worst(*(jnp.where(e <= threshold, 0, r) for e, r in zip(errors, parts, strict=True)))
-    score = jnp.where(error <= threshold, 2 * PASSED + _log(error), _log(failing))
-    return Quality(residual, error, jnp.where(residual < jnp.inf, score, jnp.inf))
+        (residual,), infinity = maxima(residuals), jnp.full((), jnp.inf, residuals.dtype)
+        return Quality(residual, infinity, infinity, _log(residual)), residuals > 0
+    errors, threshold = kkt.errors(point, scale.terms), tolerance.threshold(residuals)
+    failing, weights = (
+        ~(errors <= threshold),
+        jnp.where(kkt.is_active(point), 0.0, jnp.abs(point.w)),
+    )
+    residual, error, excess, of_failing, heaviest = maxima(
+        residuals, errors, errors - scale.floor, jnp.where(failing, residuals, 0.0), weights
+    )
+    drift = _drift(point, start, scale.terms, errors, divide(weights, heaviest))
+    of_failing = jnp.where(error <= threshold, residual, of_failing)
+    error = jnp.maximum(error, drift)
+    score = jnp.where(error <= threshold, 2 * PASSED + _log(error), _log(of_failing))
+    return Quality(residual, error, excess, jnp.where(residual < jnp.inf, score, jnp.inf)), failing
 
 
 def _log(value: Array) -> Array:
     return jnp.log(value + tiny_of(value))
 
 
-class Verdict(eqx.Module):
-    point: Point
-    scale: Scale
-    quality: Quality
-    evals: Array
+def _drift(point: Point, start: Point, terms: Array, errors: Array, weights: Array) -> Array:
+    """The error, against the terms as they were at the start.
 
-
-class _Snap(NamedTuple):
-    point: Point
-    going: Array
-    passes: Array  # by the scale of the point that it came from
-    done: Array
-
-
-def _fresh_scale(kkt: KKT, point: Point, start: Point, stuck: Array) -> tuple[Scale, int]:
-    scale, cost = measure(kkt, point, start)
-    if kkt.m and not kkt.domain.is_everything:
-        scale = run_if(stuck, lambda scale: with_noisy_constants(kkt, scale, point), scale)
-    errors = scale.errors(kkt, point)
-    excess = divide(drift(kkt, scale, point, start, jnp.concatenate(errors)), worst(*errors))
-    return jax.tree.map(lambda t: jnp.where(excess > 1, t / excess + tiny_of(t), t), scale), cost
-
-
-def judge(
-    kkt: KKT, tolerance: Tolerance, point: Point, start: Point, near: Array, stuck: Array
-) -> Verdict:
-    """Measure the scale at `point` and grade it there.
-
-    If it fails, and the run is `near` its end or `stuck`, the same point with exact zeros in place
-    of its noise is tried too, and is returned if it passes.
+    Terms grow with an iterate that runs away, until any force looks like rounding. So the work of
+    the unbalanced forces must also be small beside that of the forces at the start.
     """
-    threshold = tolerance.threshold(point.x)
+    shrunk = jnp.minimum(divide(jnp.abs(start.w), jnp.abs(point.w)), 1.0)
+    now, earlier = sums(weights * errors * terms, weights * (jnp.abs(start.field) + terms * shrunk))
+    return divide(now, by_precision(now, 1e5, 1e3) * earlier)
 
-    def snap(scale: Scale, point: Point) -> _Snap:
-        def once(old: _Snap) -> _Snap:
-            failing = ~(jnp.concatenate(scale.errors(kkt, old.point)) <= threshold)
-            going = jnp.any(failing) & (old.done <= 2 * _SNAPS)
-            # A second try begins with the tiny entries alone, and spares the large ones.
-            largest = jnp.where(old.done < _SNAPS, jnp.inf, _NOISE * max_norm(point.w))
-            again = going & (old.done == _SNAPS)
-            zeroed = functools.partial(
-                snapped, kkt, scale, failing=failing & ~again, largest=largest
-            )
-            new = run_if(going, zeroed, select(again, point, old.point))
-            return _Snap(new, going, ~jnp.any(failing), old.done + going.astype(jnp.int32))
 
-        return jax.lax.while_loop(lambda s: s.going, once, _Snap(point, yes, ~yes, zero))
+def snapped(
+    kkt: KKT, scale: Scale, w: Array, field: Array, failing: Array, largest: Array
+) -> Array:
+    """`w`, with zeros for the entries that make up its failing rows.
 
-    def attempt(carry: tuple[Verdict, Point, Array]) -> tuple[Verdict, Point, Array]:
-        old, point, _ = carry
-        first, (scale, cost) = old.evals == 0, _fresh_scale(kkt, point, start, stuck)
-        quality = grade(kkt, tolerance, scale, point)
-        passed = tolerance.accepts(quality.residual, quality.error)
-        quiet = quality.residual <= _NOISE * jnp.maximum(kkt.residual(start), max_norm(scale.terms))
-        wanted = first & ~passed & (stuck | (near & quiet & (quality.error > _VANISHING)))
-        trial = run_if(wanted, lambda _: snap(scale, point), _Snap(point, yes, ~yes, zero))
-        # Zeroing what is not noise could jump to another solution, such as a trivial one.
-        slight = max_norm(trial.point.x - point.x) <= _NOISE * max_norm(point.x)
-        kept = select(first | passed, (point, scale, quality), (old.point, old.scale, old.quality))
-        verdict = Verdict(*kept, old.evals + cost + 2 * trial.done)
-        # At rest it is worth measuring the zeros afresh, even if the old scale fails them.
-        return verdict, trial.point, (trial.passes | (wanted & stuck)) & (quiet | slight)
-
-    yes, zero = jnp.ones((), bool), jnp.zeros((), jnp.int32)
-    nothing = Quality(*[jnp.zeros((), point.x.dtype)] * 3)
-    empty = Verdict(point, Scale(point.x, point.p), nothing, zero)
-    return jax.lax.while_loop(lambda carry: carry[2], attempt, (empty, point, yes))[0]
+    A row whose terms all vanish at the solution has a large relative error until they do so
+    exactly, which rounding in other rows may never allow. An entry whose own row pushes it to a
+    bound of zero goes there instead, if it is smaller than `largest`.
+    """
+    active = (kkt.prox(-field) == 0) & (jnp.abs(field) > _FIRM * scale.terms)
+    active &= jnp.abs(w) < largest
+    visible = failing
+    if kkt.structure.reverse_mode:
+        weights = jnp.where(failing & ~active, probe(w) / scale.terms, 0.0)
+        pulled = jax.vjp(lambda w: kkt.at(w).field, w)[1](weights)[0]
+        visible = (failing & active) | (pulled != 0)
+    # Noise can run through a long chain of rows, so a limit also clears it all at once.
+    visible |= (jnp.abs(w) < by_precision(w, 1e-8, 1e-3) * largest) & (largest < jnp.inf)
+    (x, p), (dx, dp) = kkt.split(w), kkt.split(jnp.where(visible, -w, 0.0))
+    return jnp.concatenate([kkt.domain.perturbed(x, dx), kkt.dual.prox(p + dp)])

@@ -15,6 +15,7 @@ from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.start import first_point
 from .._solvers.alavi import ALAVI
+from .._solvers.base import Request
 from .._solvers.parts.lifted import scalar, user_rows
 from ._shared import as_pair, bind_solution
 
@@ -124,7 +125,7 @@ def _run(
     kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
     # Backtracking would hide the rise that shows a constant to be too small.
     solver = replace(solver, backtrack=False)
-    solver._check(kkt)
+    solver._prepare(kkt, Request())
     pair = solution and bind_solution(kkt, problem, solution)
     numbers = (*solver._sizes(None, x0.dtype), *(scalar(constant, x0) for constant in constants))
 

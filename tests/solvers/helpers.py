@@ -7,7 +7,9 @@ import numpy as np
 import alvi_jax as alvi
 from alvi_jax._jax.compiling import compiled
 from alvi_jax._model.kkt import bind
+from alvi_jax._model.tracing import traced
 from alvi_jax._run.start import first_point
+from alvi_jax._solvers.base import Request
 
 ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -29,9 +31,9 @@ def monotone_matrix(n, seed, symmetric=1.0):
 
 
 @compiled
-def _states(solver, problem, u0, args, steps):
-    kkt, x0, p0 = bind(problem, u0, args)
-    solver._check(kkt)
+def _states(solver, problem, u0, steps):
+    kkt, x0, p0 = bind(problem, u0)
+    solver = solver._prepare(kkt, Request())
     first = solver._init(kkt, first_point(kkt, x0, p0)[0])
     later = jax.lax.scan(lambda s, _: (solver._step(kkt, s),) * 2, first, length=steps)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
@@ -39,4 +41,5 @@ def _states(solver, problem, u0, args, steps):
 
 def states(solver, problem, u0, args, steps):
     """The first state and the one after each step, stacked as NumPy arrays."""
-    return jax.tree.map(np.asarray, _states(solver, problem, u0, args, steps))
+    problem = traced(problem, u0, args)
+    return jax.tree.map(np.asarray, _states(problem.trace_options(solver), problem, u0, steps))

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import alvi_jax as alvi
 from alvi_jax._model.kkt import bind
+from alvi_jax._run.monitor import Test as StoppingTest
 from alvi_jax._stopping.tolerance import Tolerance
-from alvi_jax._stopping.verdict import judge
 from alvi_jax.sets import Box, NonNegative, Simplex
 from benchmarks import planted
 
@@ -42,9 +42,9 @@ def passes(family):
     def verdict(data, x, p):
         problem, split = planted.problem_of(family, data)
         kkt, x, _ = bind(problem, split(x), 0 * data["q"])
-        point, tolerance, no = kkt.evaluate(x, p[: kkt.m]), Tolerance.create(None, None), False
-        quality = judge(kkt, tolerance, point, point, jnp.array(no), jnp.array(no)).quality
-        return tolerance.accepts(quality.residual, quality.error)
+        point = kkt.evaluate(x, p[: kkt.m])
+        test = StoppingTest(kkt, Tolerance.create(None, None), point, kkt.residual(point))
+        return test.of_last(point, jnp.int32(0)).code == 0
 
     return verdict
 

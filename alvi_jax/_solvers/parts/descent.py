@@ -23,7 +23,7 @@ from ..._jax.control import replace, run_if, select
 from ..._model.blocks import L1OnBox
 from ..._model.kkt import KKT, Point
 from ...regularizers import L1, Prox
-from ..base import AbstractSolver, AbstractState, count
+from ..base import CONTINUE, FAILED, AbstractSolver, AbstractState, Request, Traits, count
 from ..golden_ratio import GoldenRatio
 from .distances import AbstractDistance
 from .inner import require_inner
@@ -119,7 +119,11 @@ class State(AbstractState):
     reach: Array  # the inverse of the local slope of F
     null_steps: Array
     rebuild_below: Array  # the residual at which a Jacobian's metric is rebuilt
-    stuck: Array
+    stalled: Array
+
+    @property
+    def signal(self) -> Array:
+        return jnp.where(self.stalled, FAILED, CONTINUE)
 
 
 class AbstractDescent(AbstractSolver):
@@ -149,7 +153,7 @@ class AbstractDescent(AbstractSolver):
                 f"callbacks and `jax.custom_vjp` do not have. Use `Extragradient()`."
             )
 
-    def _check(self, kkt: KKT) -> None:
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
         self._require_derivatives(kkt)
         name = type(self).__name__
         if kkt.m and not self.proximal:
@@ -163,6 +167,7 @@ class AbstractDescent(AbstractSolver):
                 f"`{name}` needs values of the regularizer, so it takes a `Prox` only with "
                 f"`value=` and without a domain. Use `Extragradient()`."
             )
+        return self
 
     def _init(self, kkt: KKT, start: Point) -> State:
         reach = first_step(kkt, start)
@@ -185,7 +190,7 @@ class AbstractDescent(AbstractSolver):
             reach=reach,
             null_steps=count(0),
             rebuild_below=kkt.residual(start) / 2,
-            stuck=jnp.zeros((), bool),
+            stalled=jnp.zeros((), bool),
         )
 
     def _step(self, kkt: KKT, state: State) -> State:
@@ -220,7 +225,7 @@ class AbstractDescent(AbstractSolver):
             length=jnp.where(serious, length, 1.0),
             reach=bounded(jnp.minimum(_GROWTH * state.reach, secant_step(old, point, state.reach))),
             null_steps=state.null_steps + count(null),
-            stuck=~serious & (alpha == merit.alpha),
+            stalled=~serious & (alpha == merit.alpha),
         )
         if self.proximal:
             moved = _regularize(kkt, moved, gap.target - old.w, self._uses_jacobian)
@@ -243,11 +248,8 @@ class AbstractDescent(AbstractSolver):
 
         return run_if(residual < state.rebuild_below, renew, state)
 
-    def _patience(self) -> int:
-        return PATIENCE
-
-    def _gave_up(self, state: Any) -> Any:
-        return state.stuck
+    def _traits(self, kkt: KKT) -> Traits:
+        return replace(super()._traits(kkt), patience=PATIENCE)
 
 
 def _regularize(kkt: KKT, state: State, direction: Array, uses_jacobian: bool) -> State:
@@ -260,7 +262,7 @@ def _regularize(kkt: KKT, state: State, direction: Array, uses_jacobian: bool) -
     phi = jnp.sum(gradient * (ahead - point.w)) / 2
     error = _gap_value(kkt, point.w, ahead, merit.field(point), gradient, phi)
     solved = active & (2 * step * error <= _RECENTER * jnp.sum((point.w - merit.center) ** 2))
-    slow = state.stuck | (state.null_steps >= _SLOW_NULL_STEPS) | (state.length <= _SLOW_LENGTH)
+    slow = state.stalled | (state.null_steps >= _SLOW_NULL_STEPS) | (state.length <= _SLOW_LENGTH)
     reach = jnp.where(active & slow & ~solved, jnp.minimum(state.reach, step / 2), state.reach)
     alpha = jnp.ones_like(reach)
     if not uses_jacobian:
@@ -275,6 +277,6 @@ def _regularize(kkt: KKT, state: State, direction: Array, uses_jacobian: bool) -
         reach=reach,
         null_steps=count(0),
         rebuild_below=jnp.where(solved, state.rebuild_below, jnp.inf),
-        stuck=jnp.zeros((), bool),
+        stalled=jnp.zeros((), bool),
     )
     return select(solved | slow, renewed, state)

@@ -13,9 +13,8 @@ from ..._common.trees import Layout, StaticFunction
 from ..._jax.control import replace, select
 from ..._model.blocks import Block, Terms
 from ..._model.kkt import KKT, Point
-from ..base import AbstractSolver, count
+from ..base import ADAPT_EVERY, CONTINUE, FAILED, AbstractSolver, Request, count
 
-_ROUND_STEPS = 32  # between two reviews of the inner solver
 MAX_INNER_STEPS = 2000
 
 
@@ -35,7 +34,12 @@ def subproblem(kkt: KKT, operator: Callable[[Array], Array], lifted: bool) -> KK
         layout = Layout.of(tuple(trees), dtype)
         primal, domain = (Block(Terms((b.term, kkt.dual.term)), layout) for b in (primal, domain))
     structure = replace(
-        kkt.structure, constraint_count=0, affine_operator=False, affine_rows=(), private=()
+        kkt.structure,
+        constraint_count=0,
+        affine_operator=False,
+        affine_rows=(),
+        private=(),
+        strongly_monotone=False,
     )
     no_multipliers = Block(Terms(()), Layout.of((), dtype))
     return replace(
@@ -65,22 +69,17 @@ def prox_move(sub: KKT, point: Point, step: Array) -> tuple[Array, Array]:
 def run_round(
     solver: AbstractSolver, sub: KKT, state: Any, done: Callable[[Point], Array]
 ) -> tuple[Any, Array]:
-    """A review and a few steps, as in the driver. Returns the state and the steps taken."""
-    carry = solver._review(sub, state), count(0)
-    for index, step in enumerate(solver._phases(sub)):
-        carry = jax.lax.while_loop(
-            lambda c, index=index: (
-                (c[1] < _ROUND_STEPS) & (solver._phase(c[0]) == index) & ~done(c[0].point)
-            ),
-            lambda c, step=step: (step(c[0]), c[1] + 1),
-            carry,
-        )
-    return carry
+    """An adaptation and a few steps, as in the driver. Returns the state and the steps taken."""
+    return jax.lax.while_loop(
+        lambda c: (c[1] < ADAPT_EVERY) & (c[0].signal == CONTINUE) & ~done(c[0].point),
+        lambda c: (solver._step(sub, c[0]), c[1] + 1),
+        (solver._adapt(sub, state), count(0)),
+    )
 
 
 def solve_inner(solver: AbstractSolver, sub: KKT, start: Point, step: Array, fall: float) -> Array:
     """Run until a prox step of size `step` has shrunk by the factor `fall`, or is rounding."""
-    solver, target = solver._specialize(sub), fall * prox_move(sub, start, step)[0]
+    solver, target = solver._prepare(sub, Request()), fall * prox_move(sub, start, step)[0]
 
     def done(point: Point) -> Array:
         length, rounding = prox_move(sub, point, step)
@@ -91,7 +90,7 @@ def solve_inner(solver: AbstractSolver, sub: KKT, start: Point, step: Array, fal
         return state, select(state.point.finite, state.point, carry[1]), carry[2] + taken + 1
 
     return jax.lax.while_loop(
-        lambda carry: ~done(carry[1]) & (carry[2] < MAX_INNER_STEPS),
+        lambda carry: ~done(carry[1]) & (carry[0].signal != FAILED) & (carry[2] < MAX_INNER_STEPS),
         one_round,
         (solver._init(sub, start), start, count(0)),
     )[1].x

@@ -5,6 +5,7 @@ passes if |e| <= σ γ |y - w|. The inner solver works either on the whole lifte
 alone with the multipliers in closed form, which is the augmented Lagrangian.
 """
 
+import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..._common.checks import require_count
 from ..._common.numerics import by_precision, divide, finite_or, norm
 from ..._jax.control import replace, select
 from ..._model.kkt import KKT, Point
-from ..base import AbstractSolver, count
+from ..base import FAILED, AbstractSolver, AbstractState, Request, Traits, count
 from .inner import inner_point, prox_move, require_inner, run_round, subproblem
 from .lifted import RETREAT, bounded, pinned, secant_step
 
@@ -83,6 +84,12 @@ class _Search(eqx.Module):
     over: Array
 
 
+class AbstractProximalState(AbstractState):
+    @property
+    def polish_patience(self) -> int:
+        return 10  # each step is a whole solve
+
+
 class AbstractProximal(AbstractSolver):
     """A solver whose every step solves this subproblem."""
 
@@ -94,13 +101,13 @@ class AbstractProximal(AbstractSolver):
         require_inner(self.inner)
         require_count("max_inner_steps", self.max_inner_steps, 1)
 
-    def _check(self, kkt: KKT) -> None:
-        w = jnp.zeros(kkt.n + kkt.m, kkt.primal.layout.dtype)
-        sub = Regularized(kkt, w, jnp.ones((), w.dtype), self._eliminates).as_problem()
-        self.inner._specialize(sub)._check(sub)
+    def _traits(self, kkt: KKT) -> Traits:
+        return replace(super()._traits(kkt), patience=1000 if self._has_own_steps else 5000)
 
-    def _polish_patience(self, state: Any) -> int:
-        return 10  # each step is a whole solve
+    @property
+    @abc.abstractmethod
+    def _has_own_steps(self) -> bool:
+        """The user's γ may be slow on purpose, and so gets more patience."""
 
     def _resolve(
         self, kkt: KKT, center: Array, gamma: Array, start: Point, sigma: Any
@@ -109,7 +116,7 @@ class AbstractProximal(AbstractSolver):
         operator, exact = Regularized(kkt, center, gamma, self._eliminates), sigma is None
         sub, sigma = operator.as_problem(), by_precision(center, 1e-10, 1e-5) if exact else sigma
         inner, start = (
-            self.inner._specialize(sub),
+            self.inner._prepare(sub, Request()),
             operator.point(operator.unknown(start.w), start.g),
         )
 
@@ -149,7 +156,7 @@ class AbstractProximal(AbstractSolver):
                 found=found,
                 step=jnp.where(point.finite, jnp.minimum(step, reach / 2), RETREAT * step),
                 margin=jnp.where(promising(old) & trusted, search.margin / 2, search.margin),
-                over=found.solved | inner._gave_up(state) | ~old.finite,
+                over=found.solved | (state.signal == FAILED) | ~old.finite,
             )
 
         no, zero, one = jnp.zeros((), bool), count(0), jnp.ones_like(gamma)
@@ -165,11 +172,6 @@ class AbstractProximal(AbstractSolver):
         found = search.found
         solved = found.solved | (exact & (found.ratio <= _NEARLY_EXACT))
         return replace(found, solved=solved, evals=found.evals + search.state.evals)
-
-
-def patience(adaptive: bool) -> int:
-    """The steps without progress that count as a stall. A given γ may be slow on purpose."""
-    return 1000 if adaptive else 5000
 
 
 def next_gamma(gamma: Array, found: Resolvent, contraction: Array, sigma: Any) -> Array:

@@ -10,7 +10,7 @@ from ..._common.numerics import divide, finite_or
 from ..._jax.control import replace
 from ..._linalg.estimates import spectral_norm
 from ..._model.kkt import KKT, Point
-from ..base import AbstractSolver, AbstractState, count
+from ..base import CONTINUE, FAILED, AbstractSolver, AbstractState, Request, Traits, count
 from .lifted import PATIENCE, bounded
 
 _MAX_FAILURES = 64  # rejected trials in a row, after which a solver gives up
@@ -22,6 +22,14 @@ class State(AbstractState):
     longest: Array  # a bound on the step, finite only in a run that is differentiated
     failures: Array  # trials in a row that were not finite
     memory: Any  # whatever else the method carries
+
+    @property
+    def signal(self) -> Array:
+        return jnp.where(self.failures >= _MAX_FAILURES, FAILED, CONTINUE)
+
+    @property
+    def rejected(self) -> Array:
+        return self.failures > 0
 
 
 def first_state(start: Point, step: Array, memory: Any = None, evals: int = 1) -> State:
@@ -44,23 +52,36 @@ class AbstractSingleLoop(AbstractSolver):
         """The longest stable step times the Lipschitz constant."""
         return 1.0
 
-    def _steady(self, kkt: KKT, state: State) -> State:
+    @property
+    def _has_own_steps(self) -> bool:
+        """The user's may be slow on purpose, and so never count as a stall."""
+        return True
+
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
+        return _Unrolled(self) if request.unrolled else self
+
+    def _traits(self, kkt: KKT) -> Traits:
+        patience = PATIENCE if self._has_own_steps else None
+        return replace(super()._traits(kkt), patience=patience, can_unroll=True)
+
+
+class _Unrolled(AbstractSolver):
+    solver: AbstractSingleLoop
+
+    def _traits(self, kkt: KKT) -> Traits:
+        return self.solver._traits(kkt)
+
+    def _init(self, kkt: KKT, start: Point) -> State:
+        return self.solver._init(kkt, start)
+
+    def _step(self, kkt: KKT, state: State) -> State:
+        return self.solver._step(kkt, state)
+
+    def _adapt(self, kkt: KKT, state: State) -> State:
         """A secant sees only the direction in which the point moves, and none once it has
         converged. An unrolled derivative moves in all, so the Jacobian's norm bounds its steps."""
         w = jax.lax.stop_gradient(state.point.w)
         pullback = jax.vjp(lambda w: kkt.at(w).field, w)[1]
         slope = finite_or(spectral_norm(lambda v: pullback(v)[0], w, _POWER_STEPS))
-        longest = bounded(divide(jnp.asarray(self._stable_share(), w.dtype), slope, jnp.inf))
+        longest = bounded(divide(jnp.asarray(self.solver._stable_share(), w.dtype), slope, jnp.inf))
         return replace(state, evals=state.evals + 2 * _POWER_STEPS, longest=longest)
-
-    def _rejected(self, state: State) -> Array:
-        return state.failures > 0
-
-    def _gave_up(self, state: State) -> Array:
-        return state.failures >= _MAX_FAILURES
-
-    def _patience(self) -> int | None:
-        return PATIENCE
-
-    def _can_unroll(self, kkt: KKT) -> bool:
-        return True

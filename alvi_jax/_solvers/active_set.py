@@ -1,0 +1,48 @@
+"""The active-set method, as a solver."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg import pivoting
+from .._model.kkt import KKT, Point
+from .base import AbstractPreset, AbstractSolver, Request, Traits, count
+from .direct import AbstractDirect, State
+
+
+class ActiveSet(AbstractPreset):
+    """A dual active-set method after Goldfarb and Idnani, for small affine problems on polyhedra.
+
+    A step is one change of the active set. The matrix of G is inverted once for the instances that
+    share it. The method is sure to end if that matrix is symmetric and positive definite. It has no
+    fallback, so it compiles faster than the default, and an instance beyond it ends as `stalled`.
+    """
+
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
+        if not pivoting.suits(kkt):
+            raise ValueError(
+                "`ActiveSet` needs an affine operator, linear constraints, no regularizer, and a "
+                "domain made of boxes and simplices. Use the default solver."
+            )
+        return Exchanges(request.max_steps, pivoting.Pivoting.of(kkt), is_stage=False)
+
+
+class Exchanges(AbstractDirect):
+    pivoting: pivoting.Pivoting
+    is_stage: bool = eqx.field(static=True)
+
+    def _traits(self, kkt: KKT) -> Traits:
+        footprint = 2 * len(self.pivoting.rows) ** 2 + 32 * (kkt.n + kkt.m)
+        return Traits((("ActiveSet", "tableau"),), footprint, is_direct=True)
+
+    def _passes(self, start: Point) -> Any:
+        if not self.is_stage:
+            return 3
+        # With several solutions, pivoting may leave the one that a warm start is near.
+        return jnp.where(self.pivoting.monotone | jnp.all(start.x == 0), 2, 0)
+
+    def _pass(self, kkt: KKT, state: State) -> tuple[Array, Array, Array, Array, Any]:
+        x, p, changes, ended = self.pivoting.solve(kkt, state.point, state.remaining)
+        return x, p, changes, jnp.where(state.evals == 0, count(kkt.n), 0), ended

@@ -1,0 +1,74 @@
+"""Fixed-point iteration, as a solver."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._common.numerics import by_precision
+from .._linalg import relaxation
+from .._linalg.jacobian import Jacobians
+from .._model.kkt import KKT, Point
+from .._stopping.tolerance import Tolerance
+from .base import AbstractPreset, AbstractSolver, Request, Traits, count
+from .direct import AbstractDirect, State
+
+_LARGEST_INVERSE = 1024
+_MARGIN = 0.03  # by which each pass aims below the tolerance, since the test is row by row
+
+
+class FixedPoint(AbstractPreset):
+    """Fixed-point iteration, for a well-conditioned problem with no constraints, such as a network.
+
+    It takes projected steps, or Peaceman-Rachford steps if G is affine and small enough to invert.
+    A batch that shares its weights does one matrix product a step. It has no fallback, so it
+    compiles faster than the default, and an instance beyond it ends as `stalled`.
+    """
+
+    def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
+        if kkt.m:
+            raise ValueError(
+                "`FixedPoint` cannot move multipliers, which constraints need, and so does a "
+                "regularizer other than `L1` on a box. Use the default solver."
+            )
+        return Iteration.of(kkt, request, persists=True)
+
+
+class Iteration(AbstractDirect):
+    tolerance: Tolerance
+    resolvent: tuple[Array, Array] | None
+    persists: bool = eqx.field(static=True)  # whether it goes on however slowly it converges
+
+    @classmethod
+    def of(cls, kkt: KKT, request: Request, persists: bool) -> "Iteration":
+        resolvent, structure = None, kkt.structure
+        if structure.affine and (kkt.n <= _LARGEST_INVERSE or structure.strongly_monotone):
+            resolvent = relaxation.resolvent(Jacobians(kkt, hoist=True).constant().hessian)
+        return cls(request.max_steps, request.tolerance, resolvent, persists)
+
+    def _traits(self, kkt: KKT) -> Traits:
+        stages = (("FixedPoint", None),)
+        return Traits(stages, 16 * kkt.n, is_direct=True, is_vectorised=True, needs_lapack=True)
+
+    def _passes(self, start: Point) -> int:
+        return 4 if self.persists else 2
+
+    def _pass(self, kkt: KKT, state: State) -> tuple[Array, Array, Array, Array, Any]:
+        x, p, force = state.point.x, state.point.p, state.point.force
+        margin = _MARGIN ** (self._passes(state.point) + 1 - state.passes).astype(x.dtype)
+        rtol = 0.0 if self.tolerance.rtol is None else self.tolerance.threshold(x)
+        until = relaxation.Until(
+            rtol=jnp.maximum(margin * rtol, by_precision(x, 1e-14, 5e-7)),
+            atol=margin * jnp.asarray(self.tolerance.atol, x.dtype),
+            max_steps=state.remaining,
+            persists=self.persists,
+        )
+        if self.resolvent is None:
+            x, steps = relaxation.descend(kkt.bounded_operator, kkt.primal.prox, x, force, until)
+            return x, p, steps, steps + 1, True
+        step, inverse = self.resolvent
+        x, steps = relaxation.split(
+            step, inverse, lambda z: kkt.primal.prox(z, step), x, force, until
+        )
+        return x, p, steps, jnp.where(state.evals == 0, count(kkt.n), 0), True
