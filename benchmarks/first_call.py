@@ -1,4 +1,4 @@
-"""The first call in a fresh process with no cache, beside qpax; and memory over many lambdas."""
+"""The first call in a fresh process with no cache, beside qpax; a warm one; and memory over many lambdas."""
 
 import functools
 import sys
@@ -9,7 +9,15 @@ import numpy as np
 
 import alvi_jax as alvi
 
-from .common import duration, first_call, in_fresh_process, in_turns, peak_gigabytes, print_table
+from .common import (
+    duration,
+    first_call,
+    in_fresh_process,
+    in_turns,
+    measure,
+    peak_gigabytes,
+    print_table,
+)
 
 N = 5
 _ROOT = np.random.default_rng(0).normal(size=(N, N))
@@ -39,6 +47,12 @@ def first(name, form):
     return [first_call(fn, OFFSET)[1]]
 
 
+def warm_rows():
+    """What a plain call spends on tracing, beside the same solve under `jit`."""
+    plain, jitted = (measure(fn, OFFSET, repeats=200)[2] for fn in (ours, jax.jit(ours)))
+    yield duration(plain), duration(jitted)
+
+
 def lambdas(count, kind):
     """Peak memory after each quarter of the solves. A "closure" holds a new number each time."""
     for index in range(int(count)):
@@ -65,6 +79,7 @@ if __name__ == "__main__":
         print(*{"first": first, "lambdas": lambdas}[sys.argv[1]](*sys.argv[2:]))
     else:
         print_table(("First call", "Ours", "qpax", "Ratio"), rows())
+        print_table(("A warm plain call", "The same under `jit`"), warm_rows())
         print("Peak memory in GB after each quarter of a run of solves, each with a new lambda:\n")
         runs = (("same numbers", "args", 1000), ("a new number", "closure", 120))
         print_table(

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._jax.control import lane_by_lane, replace, run_if, select
+from .._jax.control import lane_by_lane, replace, run_if
 from .._model.kkt import KKT, Point
 from .base import (
     ADAPT,
@@ -29,30 +31,24 @@ class State(AbstractState):
     members: tuple[Any, ...]
     steps: Array  # of each stage
     stage: Array
+    own_signal: Array  # of that stage
+    last_steps: Array
     least: Array  # the least residual at the end of any stage
     idle_stages: Array
-    specialists: int = eqx.field(static=True)
-
-    def of_stage(self, fn: Callable[[Any], Any]) -> Any:
-        found = fn(self.members[0])
-        for index, member in enumerate(self.members[1:], 1):
-            found = select(self.stage == index, fn(member), found)
-        return found
 
     @property
     def signal(self) -> Array:
-        own = self.of_stage(lambda member: count(member.signal))
-        handing_over = jnp.where(self.stage < self.specialists, STALLED, count(ADAPT))
-        own = jnp.where(own == FAILED, handing_over, own)
+        handing_over = jnp.where(self.stage < len(self.members) - 2, STALLED, count(ADAPT))
+        own = jnp.where(self.own_signal == FAILED, handing_over, self.own_signal)
         return jnp.where(self.idle_stages > _MAX_IDLE_STAGES, FAILED, own)
 
     @property
     def polish_patience(self) -> Array:
-        return self.of_stage(lambda member: count(member.polish_patience))
+        return jax.lax.select_n(self.stage, *(count(own.polish_patience) for own in self.members))
 
     @property
     def stride(self) -> Array:
-        return self.of_stage(lambda member: count(member.stride))
+        return self.last_steps
 
 
 class Chain(AbstractSolver):
@@ -87,55 +83,66 @@ class Chain(AbstractSolver):
         return count(jnp.where(warm, local, local + 1))
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        specialists, members = len(self.stages) - 2, tuple(s._init(kkt, start) for s in self.stages)
+        members = tuple(stage._init(kkt, start) for stage in self.stages)
+        stage = count(0) if len(members) > 2 else self._first_general(kkt, start)
         return State(
             point=start,
             evals=count(self.global_first) + sum(member.evals for member in members),
             members=members,
             steps=jnp.zeros(len(members), jnp.int32),
-            stage=count(0) if specialists else self._first_general(kkt, start),
+            stage=stage,
+            own_signal=count(members[0].signal if len(members) > 2 else ADAPT),
+            last_steps=count(1),
             least=jnp.full((), jnp.inf, start.x.dtype),
             idle_stages=count(0),
-            specialists=specialists,
         )
 
-    def _in_stage(self, kkt: KKT, state: State, fn: Callable[..., Any]) -> State:
-        """Replace the state of the present stage by `fn(solver, its state)`."""
-        members, shares_products = [], self.stages[0]._traits(kkt).is_vectorised
-        for index, (solver, old) in enumerate(zip(self.stages, state.members, strict=True)):
-            chosen, update = state.stage == index, functools.partial(fn, solver)
+    def _in_stage(self, kkt: KKT, state: State, fn: Callable[[int, State], State]) -> State:
+        """`fn(index, state)` for the index of the present stage."""
+        stage, shares_products = state.stage, self.stages[0]._traits(kkt).is_vectorised
+        for index in range(len(self.stages)):
+            update = functools.partial(fn, index)
             if index and shares_products:  # so that the instances that are settled spend nothing
-                update = functools.partial(_where_chosen, chosen, update)
-            members.append(run_if(chosen, update, old))
-        spent = sum(new.evals - old.evals for new, old in zip(members, state.members, strict=True))
-        return replace(state, members=tuple(members), evals=state.evals + spent)
+                update = functools.partial(_singly, stage == index, update)
+            state = run_if(stage == index, update, state)
+        return state
 
     def _step(self, kkt: KKT, state: State) -> State:
-        state = self._in_stage(kkt, state, lambda solver, own: solver._step(kkt, own))
-        present = jnp.arange(len(self.stages), dtype=jnp.int32) == state.stage
-        steps = state.steps + jnp.where(present, state.stride, 0)
-        return replace(state, point=state.of_stage(lambda member: member.point), steps=steps)
+        def step(index: int, state: State) -> State:
+            new = self.stages[index]._step(kkt, state.members[index])
+            steps = state.steps + new.stride * np.int32(np.arange(len(self.stages)) == index)
+            state = _with_member(state, index, new)
+            return replace(state, point=new.point, steps=steps, last_steps=count(new.stride))
+
+        return self._in_stage(kkt, state, step)
 
     def _adapt(self, kkt: KKT, state: State) -> State:
-        ended = state.of_stage(lambda own: count(own.signal)) == FAILED
-        state = run_if(ended, functools.partial(self._hand_over, kkt), state)
-        return self._in_stage(kkt, state, lambda solver, own: solver._adapt(kkt, own))
+        def adapt(index: int, state: State) -> State:
+            own, hand_over = state.members[index], functools.partial(self._hand_over, kkt, index)
+            ended = state.own_signal == FAILED
+            own = run_if(~ended, functools.partial(self.stages[index]._adapt, kkt), own)
+            return run_if(ended, hand_over, _with_member(state, index, own))
 
-    def _hand_over(self, kkt: KKT, state: State) -> State:
-        local, (first, second) = state.specialists, state.members[-2:]
-        # After a specialist, this is still the start.
-        point = select(state.stage == local, first.best, second.best)
-        residual, stage = kkt.residual(point), 2 * local + 1 - state.stage
-        if local:
-            stage = jnp.where(state.stage < local, self._first_general(kkt, point), stage)
-        members = list(state.members)
-        for index in (local, local + 1):
-            resume = functools.partial(self.stages[index]._resume, kkt, point=point)
-            members[index] = run_if(stage == index, resume, members[index])
+        return self._in_stage(kkt, state, adapt)
+
+    def _hand_over(self, kkt: KKT, index: int, state: State) -> State:
+        local = len(self.stages) - 2
+        if index < local:  # the general methods are still at the start
+            stage = self._first_general(kkt, state.members[local].point)
+            return replace(state, stage=stage, own_signal=count(ADAPT))
+        point, other = state.members[index].best, 2 * local + 1 - index
+        residual, resumed = kkt.residual(point), self.stages[other]._resume
         idle = jnp.where(residual < _PROGRESS_FACTOR * state.least, 0, state.idle_stages + 1)
+        state = _with_member(state, other, resumed(kkt, state.members[other], point))
         least = jnp.minimum(residual, state.least)
-        return replace(state, members=tuple(members), stage=stage, least=least, idle_stages=idle)
+        return replace(state, stage=count(other), least=least, idle_stages=idle)
 
 
-def _where_chosen(chosen: Array, update: Callable[[Any], Any], state: Any) -> Any:
+def _with_member(state: State, index: int, new: Any) -> State:
+    members = (*state.members[:index], new, *state.members[index + 1 :])
+    evals = state.evals + (new.evals - state.members[index].evals)
+    return replace(state, members=members, evals=evals, own_signal=count(new.signal))
+
+
+def _singly(chosen: Array, update: Callable[[State], State], state: State) -> State:
     return lane_by_lane(lambda: run_if(chosen, update, state))

@@ -9,7 +9,6 @@ The steps shrink, and the points are averaged, only as far as noise shows itself
 rule, its sign is a move that turns back on the last one.
 """
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp

@@ -1,6 +1,5 @@
 """Newton's method, as a series of attempts."""
 
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array

@@ -27,6 +27,9 @@ def measured_errors(term: AbstractTerm, x: Any, force: Any, terms: Any) -> Any:
     at, force, terms = map(flat, (x, force, terms))
     loads, size, length = terms + jnp.abs(force), jnp.abs(at), secant_length(at)
     own = jnp.log(step_ratio(size, loads))
+    # A row that is exactly zero may have no terms, and so a step at which the others overflow.
+    loaded = (size > 0) & (force != 0)
+    own = jnp.where((size > 0) & ~loaded, jnp.min(jnp.where(loaded, own, jnp.max(own))), own)
     anywhere = jnp.any(size > 0)
     # At the origin a short step may be lost in the function's rounding, so long ones are tried too.
     low = jnp.where(anywhere, jnp.min(jnp.where(size > 0, own, jnp.inf)), jnp.min(own))

@@ -55,3 +55,48 @@ def test_an_unfinished_solve_returns_the_point_that_is_asked_for(keep, expected)
     """A step of 3 on u - 1 overshoots, so the start stays the best point."""
     options = {"solver": alvi.ALAVI(alpha=3.0), "max_steps": 1, "atol": 1e-9, "throw": False}
     close(alvi.solve(alvi.VI(shift), 0.0, 1.0, keep=keep, **options).value, expected)
+
+
+@pytest.mark.parametrize("limit", [0, 3, 9])
+def test_the_step_limit_the_counts_and_the_history_cover_all_stages(limit):
+    """Pivoting cannot invert this matrix, so Newton takes over."""
+    problem = alvi.VI(affine, alvi.sets.Simplex())
+    args = np.ones((6, 6)), np.arange(6.0)
+    solution = alvi.solve(problem, np.ones(6), args, max_steps=limit, history=4, throw=False)
+    assert sum(stage.steps for stage in solution.stages) == solution.stats.steps <= limit
+    assert solution.history.steps[-1] == solution.stats.steps
+    assert solution.converged or solution.status == alvi.Status.max_steps
+
+
+def test_a_monotone_network_has_one_stage_which_keeps_to_the_limit():
+    operator = alvi.MonotoneOperator(2, 8, key=jax.random.key(0))
+    problem, x = alvi.VI(operator, alvi.sets.NonNegative()), jnp.ones(2)
+    short, whole = (
+        alvi.solve(problem, jnp.zeros(8), x, max_steps=k, throw=False) for k in (3, 999)
+    )
+    assert [(stage.solver, stage.steps) for stage in short.stages] == [("FixedPoint", 3)]
+    assert short.status == alvi.Status.max_steps and whole.converged
+    close(jnp.minimum(whole.value, operator(whole.value, x)), 0)
+
+
+@pytest.mark.parametrize("solver", [alvi.ActiveSet(), alvi.FixedPoint()])
+def test_a_specialist_alone_has_the_verdict_and_the_derivative(solver):
+    @jax.jit
+    def solve(*args):
+        solution = alvi.solve(alvi.VI(affine), jnp.zeros(4), args, solver=solver, throw=False)
+        return solution.value.sum(), solution
+
+    M, q = monotone_affine(0, 4)
+    gradient = jax.jit(jax.grad(solve, argnums=1, has_aux=True))
+    slopes, solution = gradient(M, q)
+    assert solution.converged and len(solution.stages) == 1
+    close(solution.value, np.linalg.solve(M, -q))
+    close(slopes, -np.linalg.inv(M).sum(0))
+    assert not gradient(0 * M, q)[1].converged
+
+
+@pytest.mark.parametrize("solver", [alvi.ActiveSet(), alvi.FixedPoint()])
+def test_a_specialist_refuses_what_is_beyond_it(solver):
+    problem = alvi.VI(shift, constraints=alvi.Inequality(lambda u, _: u**2 - 1))
+    with pytest.raises(ValueError, match=f"`{type(solver).__name__}`.*default solver"):
+        alvi.solve(problem, 0.0, 2.0, solver=solver)
