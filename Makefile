@@ -3,7 +3,7 @@ PYTHON ?= python3
 DATA ?=
 PYTEST = .venv-test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-all lint docs bench bench-gpu
+.PHONY: demo test test-all lint fusions docs bench bench-gpu
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-plot/ready
@@ -20,6 +20,9 @@ lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/pyright --pythonpath .venv-lint/bin/python
+
+fusions: .venv-pinned/ready
+	.venv-pinned/bin/python -m benchmarks.fusions
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict

@@ -59,3 +59,17 @@ def release_compiled_programs():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """The problems for which `solve` builds a program during a test, starting from none."""
+    from alvi_jax._jax import compiling
+    from alvi_jax._model.kkt import bind
+
+    seen = []
+    monkeypatch.setattr(compiling, "_programs", type(compiling._programs)())
+    monkeypatch.setattr(
+        "alvi_jax._entry.solve.bind", lambda *a, **k: seen.append(a[0]) or bind(*a, **k)
+    )
+    return seen

@@ -1,6 +1,5 @@
 """Small inputs of the kinds that break other solvers."""
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -172,14 +171,13 @@ def test_crossed_traced_bounds_are_infeasible():
     assert solve(2.0).status == Status.infeasible and solve(0.5).converged
 
 
-def test_new_values_do_not_recompile():
-    chex.clear_trace_counter()
-    operator = chex.assert_max_traces(lambda u, t: u - t, n=1)
+def test_new_values_do_not_recompile(traces):
     for i in range(100):
-        problem = alvi.VI(operator, Box(0.0, 50.0 + i / 100))
+        problem = alvi.VI(shift, Box(0.0, 50.0 + i / 100))
         options = {"solver": alvi.ALAVI(), "atol": 1e-9 / (i + 1), "max_steps": 1000 + i}
         solution = alvi.solve(problem, jnp.full(2, i / 2), float(i), **options)
         close(solution.value, min(i, 50 + i / 100))
+    assert len(traces) == 1
 
 
 PROBLEM, U0 = alvi.VI(shift), np.zeros(2)
