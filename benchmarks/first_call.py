@@ -1,4 +1,4 @@
-"""The first call in a fresh process with no cache, beside qpax; a warm one; and memory over many lambdas."""
+"""First calls in a fresh process, beside qpax; a warm call; and memory over many lambdas."""
 
 import functools
 import sys

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import probe
+from .._jax.lapack import serialised
 from .._jax.programs import apply, equations, interpret, is_inexact, is_real, jit_body
 from .structure import BILINEAR, REARRANGING
 
@@ -54,7 +55,7 @@ def _decides(eqn: Any) -> bool:
 def _body(eqn: Any) -> Any:
     """A call that holds a loop is a solver, whose start and steps say nothing of its result."""
     key = _INNER.get(eqn.primitive.name)
-    body = jit_body(eqn) if key is None else eqn.params[key]
+    body = jit_body(eqn) if key is None else serialised(eqn.params[key])
     looping = body is not None and any(e.primitive.name == "while" for e in equations(body))
     return None if looping else body
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -15,6 +16,10 @@ from .base import AbstractSolver, AbstractState, Traits, count
 from .parts.lifted import project
 
 
+# A KKT map for tracing the solver's own code alone.
+_STAND_IN = SimpleNamespace(at=lambda w: SimpleNamespace(field=jnp.sin(w)), prox=jnp.multiply)
+
+
 class Problem:
     """A problem as a `Solver` sees it: find the vector w with w = project(w - operator(w)).
 
@@ -22,10 +27,8 @@ class Problem:
     are any. So one method covers every kind of domain, regularizer and constraint.
     """
 
-    def __init__(
-        self, field: Callable[[Array], Array], prox: Callable[[Array, Any], Array]
-    ) -> None:
-        self._field, self._prox, self._calls = field, prox, 0
+    def __init__(self, kkt: Any) -> None:
+        self._kkt, self._calls = kkt, 0
 
     def operator(self, w: Array) -> Array:
         """G(u), with the forces of the constraints added, and then minus their values.
@@ -33,14 +36,14 @@ class Problem:
         Each call in your code counts once in `stats.operator_evals`, even if it is inside a loop.
         """
         self._calls += 1
-        return self._field(w)
+        return self._kkt.at(w).field
 
     def project(self, w: Array, step: Any = 1.0) -> Array:
         """The nearest point with u in the domain and multipliers of the right sign.
 
         With a regularizer this is its prox, so `step` must be the step that led to `w`.
         """
-        return self._prox(w, step)
+        return self._kkt.prox(w, step)
 
 
 class State(AbstractState):
@@ -79,7 +82,7 @@ class Solver(AbstractSolver, HoldsUserCode):
 
     def _traced(self, u: Any, multipliers: Callable[[], Any]) -> "Solver":
         def first_step(solver: Solver, w: Array, g: Array) -> Any:
-            problem = Problem(jnp.sin, jnp.multiply)  # only the solver's own code is of interest
+            problem = Problem(_STAND_IN)
             return solver.step(problem, w, g, solver._first_memory(problem, w, g))
 
         leaves = jax.tree.leaves((u, multipliers()))
@@ -87,12 +90,12 @@ class Solver(AbstractSolver, HoldsUserCode):
         return self._with(_program=Program.of_call(first_step, self, w, w))
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        problem = Problem(lambda w: kkt.at(w).field, kkt.prox)
+        problem = Problem(kkt)
         memory = self._first_memory(problem, start.w, start.field)
         return State(point=start, evals=count(problem._calls), memory=memory)
 
     def _step(self, kkt: KKT, state: State) -> State:
-        problem, old = Problem(lambda w: kkt.at(w).field, kkt.prox), (state.point.w, state.memory)
+        problem, old = Problem(kkt), (state.point.w, state.memory)
         new = self.step(problem, old[0], state.point.field, old[1])
         expected, found = jax.tree.map(jnp.shape, old), jax.tree.map(jnp.shape, new)
         if found != expected:

@@ -95,7 +95,7 @@ def _guarded_jvp(throw: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
 @compiled
 def _bimatrix(A: Array, B: Array, throw: bool) -> Solution:
     finite = all_finite(A, B)
-    trial = lane_by_lane(_search, *jax.lax.stop_gradient((A, B)), finite)
+    trial = lane_by_lane(functools.partial(_search, *jax.lax.stop_gradient((A, B)), finite))
     code = jnp.where(trial.solved, codes.CONVERGED, codes.STALLED)
     code = count(jnp.where(finite, code, codes.NONFINITE))
     # A failed game gets even strategies, and passes no derivative to payoffs that it may share.
