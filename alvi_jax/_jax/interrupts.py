@@ -58,7 +58,11 @@ def _listening() -> Iterator[None]:
             signal.set_wakeup_fd(earlier)
         _listeners.append(reader)
         undo.callback(_listeners.pop)
-        yield
+        try:
+            yield
+        except Exception:  # JAX wraps an interrupt that is raised in a callback
+            stop_if_interrupted()
+            raise
 
 
 def stop_if_interrupted() -> None:
