@@ -1,7 +1,7 @@
 """The KKT conditions, linearised on the face where a solution lies.
 
 A solution has w = prox(w - s F(w)) for any steps s. With P the derivative of that prox and J that
-of F, its derivative solves (I - P + P s J) dw = d(prox) - P s dF. Held entries and slack rows are
+of F, its derivative solves (I - P + P s J) dw = d(prox) - P s dF. Active bounds and slack rows are
 dropped first. What is left is equilibrated, so the system does not depend on units.
 """
 
@@ -16,18 +16,20 @@ from jax import Array
 
 from .._analysis.slopes import guarded
 from .._analysis.ties import one_sided
-from .._common.numerics import divide, eps_of, finite_or, max_norm, probe, tiny_of
+from .._common.numerics import divide, eps_of, finite_or, probe, tiny_of
+from .._jax.control import run_if
 from .._linalg import jacobian as jac
 from .._linalg.scaling import Scaling, Support, equilibrate_dense, equilibrate_sampled
 from .._linalg.system import System
+from .._linalg.whole_jacobian import WholeJacobian
 from .._model.kkt import KKT
 from ..sets._base import fill_like
 from ..sets._composite import by_member
 from ..sets._row_test import rounding_weight
 from ..sets._second_order import AbstractSymmetricCone
 
-_BLUR = 10  # the Jacobian is uncertain by this many times the relative error of the point
-_LARGEST_CUTOFF = 1e-4
+_WORTH_LENGTHENING = 30  # a step that could be this many times as long
+_ROUNDINGS = 30  # by which a prox may move a solution
 
 
 class _FaceScaling(Scaling):
@@ -44,30 +46,51 @@ def linearized(fn: Callable[[Any], Array], at: Any, strict: bool = False) -> Cal
     return guarded(jax.linearize(fn, at)[1], at, strict=strict)
 
 
+def transpose(linear: jac.Linear) -> jac.Linear:
+    return lambda v: jax.linear_transpose(linear, v)(v)[0]
+
+
+def _by_term(kkt: KKT, fn: Callable[[Any, Any], Any], w: Array) -> Array:
+    """`fn(term, part)`, for each set's part of `w`."""
+    x, p = kkt.split(w)
+    return jnp.concatenate([kkt.primal.map(by_member(fn), x), kkt.dual.map(by_member(fn), p)])
+
+
+def _coupled_offsets(term: Any, v: Any) -> Any:
+    return fill_like(v, 0) if term._separable else term._offsets(v)
+
+
 class Face:
-    """What is fixed at the solution, and so carries no derivatives.
+    """The system at a solution. It carries no derivatives, but see `following`.
 
     Attributes:
-        held: The entries that do not respond to forces.
-        row, column: The scales of the system, which are zero for held entries.
-        matrix: J, if it is small enough to form.
+        active: The entries that do not respond to forces.
+        row, column: The scales of the system. They are 0 for active entries, and 1 for the others
+            until the face is `scaled`.
+        jacobian: J, if it has been formed.
+        product, project: The maps J and P.
     """
 
     def __init__(
-        self, kkt: KKT, w: Array, moving: list[int], mu: Array | None, dense: bool, scaled: bool
+        self, kkt: KKT, w: Array, moving: list[int], mu: Array | None, dense: bool
     ) -> None:
         """`moving` numbers the leaves of `kkt` that have tangents."""
         self.kkt, self.w = kkt, w = jax.lax.stop_gradient((kkt, w))
-        self.mu, self.point, self.is_scaled = mu, kkt.at(w), scaled
+        self.mu, self.point, self.is_scaled, self.strict = mu, kkt.at(w), False, False
         self._call = one_sided(kkt.operator, self.point.x, moving)
-        self.matrix = self.dense_jacobian() if dense else None
-        self.product = self.matrix or linearized(functools.partial(self.field, kkt), w)
+        self.jacobian, self.product = self._dense() if dense else (None, self.slopes(w))
         self.is_diagonal = mu is None and kkt.primal.separable and kkt.dual.separable
-        self._locate(self._steps())
-        if kkt.primal.is_weighted and mu is None:
-            self._locate(self._weighted_steps())
-        live = (~self.held).astype(w.dtype)
-        self.row, self.column = self._scales() if scaled else (live, live)
+        # Smoothing is a distance in the user's units, with unit steps.
+        self.step = self._steps() if mu is None else jnp.ones_like(w)
+        self.z = w - self.step * self.point.field
+        self.active, self._mixed = self._classified()
+        self.row = self.column = (~self.active).astype(w.dtype)
+        self.project = self._projector(kkt, self.z)
+
+    def _with(self, **changes: Any) -> "Face":
+        face = copy.copy(self)
+        vars(face).update(changes)
+        return face
 
     def field(self, kkt: KKT, w: Array) -> Array:
         """F, with masks left as they are, and one side taken at each kink of G."""
@@ -78,29 +101,16 @@ class Face:
         theta, pullback = kkt.linearize(x)
         return jnp.concatenate([g + pullback(p), -theta])
 
-    def _locate(self, step: Array) -> None:
-        kkt, w = self.kkt, self.w
-        self.step, self.z = step, w - step * self.point.field
-        image = kkt.prox(self.z, step, self.mu)
-        self.residual = w - image
-        self.error = max_norm(divide(self.residual, kkt.pool(jnp.abs(w))))
-        probes = jnp.stack([probe(w, seed) for seed in range(1 if self.is_diagonal else 2)])
-        # On a curved face an entry of P can be 0 or 1 at this point alone, as at a diagonal matrix.
-        # Higher derivatives see it change, so the second probe is taken nearby.
-        size = jnp.where(self.z == 0, kkt.pool(jnp.abs(self.z)), self.z)
-        points = jnp.stack([self.z, self.z + eps_of(w) ** 0.25 * size * probes[-1]][: len(probes)])
-        images = jax.vmap(lambda z, v: kkt.slope(z, step, self.mu)(v))(points, probes)
-        self.held = jnp.all(images == 0, axis=0)
-        self.tied = ~self.held & jnp.any(images != probes, axis=0)  # P mixes or shrinks these
+    def slopes(self, w: Array) -> jac.Linear:
+        """J at any point."""
+        return linearized(functools.partial(self.field, self.kkt), w, self.strict)
 
-    def scaled(self, dense: bool) -> "Face":
-        """The face with its scales, if it was made without."""
-        face = copy.copy(self)
-        face.matrix = self.dense_jacobian() if dense else None
-        face.row, face.column = face._scales()
-        return face
+    def _projector(self, kkt: KKT, z: Array) -> jac.Linear:
+        if self.is_diagonal:
+            return lambda v: jnp.where(self.active, 0.0, v)
+        return kkt.slope(z, self.step, self.mu)
 
-    def dense_jacobian(self) -> jac.DenseJacobian:
+    def _dense(self) -> tuple[jac.DenseJacobian, jac.Linear]:
         kkt, x, p = self.kkt, self.point.x, self.point.p
 
         def force(x: Array) -> Array:
@@ -110,50 +120,99 @@ class Face:
         theta = linearized(kkt.theta, x)
         if kkt.m < kkt.n:
             pullback = jax.linear_transpose(theta, x)
-            slopes = jac.materialize(lambda v: pullback(v)[0], p).T
+            rows = jac.materialize(lambda v: pullback(v)[0], p).T
         else:
-            slopes = jac.materialize(theta, x)
-        return jac.DenseJacobian.of(kkt, jac.materialize(linearized(force, x), x), slopes).finite()
+            rows = jac.materialize(theta, x)
+        found = jac.DenseJacobian.of(kkt, jac.materialize(linearized(force, x), x), rows).finite()
+        return found, WholeJacobian.of(found).values.__matmul__ if self.has_few_rows else found
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether one matrix of order n + m costs little more than its blocks, which take much
+        longer to compile."""
+        return self.kkt.m <= max(self.kkt.n, 32)
 
     def _steps(self) -> Array:
+        """Steps at which the rounding of F moves an entry by no more than its own."""
         kkt, point, w = self.kkt, self.point, self.w
-        if self.mu is not None:  # smoothing is a distance in the user's units, with unit steps
-            return jnp.ones_like(w)
         slopes = jnp.abs(jax.vmap(self.product)(jnp.stack([w, probe(w) * w])))
         constants = jnp.abs(jnp.concatenate([point.g, point.theta]))
-        terms = finite_or(jnp.max(slopes, axis=0)) + rounding_weight(w) * constants
-        x_terms, p_terms = kkt.split(terms + tiny_of(w) ** 0.8)
-        x_slopes = x_terms  # unused by boxes
+        x_slopes = point.x  # unused by boxes
         if not kkt.primal.separable:
             at_origin = jnp.where(kkt.pool(jnp.abs(w)) == 0, probe(w), 0.0).at[kkt.n :].set(0.0)
             x_slopes = finite_or(jnp.abs(kkt.split(self.product(at_origin))[0]))
-        x_step = kkt.primal.derivative_steps(point.x, point.force, x_terms, x_slopes)
-        # A cone mixes all its rows, and those that carry a diagonal multiplier have no terms.
-        mixed = by_member(lambda k, v: k._pool(v) if isinstance(k, AbstractSymmetricCone) else v)
-        p_terms = kkt.dual.map(mixed, p_terms)
-        return jnp.concatenate([x_step, kkt.dual.face_steps(point.p, p_terms)])
 
-    def _weighted_steps(self) -> Array:
-        """With equal steps, a face between entries of very different units rounds to an axis."""
-        kkt = self.kkt
-        live = (~self.held | kkt.weighted()).astype(self.w.dtype)
-        balanced = kkt.split(self._equilibrate(Support.of(kkt, live, kkt.pool)).step)[0]
-        x_step, p_step = kkt.split(self.step)
-        x_step = kkt.primal.weighted_steps(self.point.x, x_step, balanced)
-        return jnp.concatenate([x_step, p_step])
+        def steps(terms: Array) -> Array:
+            x_terms, p_terms = kkt.split(terms + tiny_of(w) ** 0.8)
+            x_step = kkt.primal.derivative_steps(point.x, point.force, x_terms, x_slopes)
+            # A cone mixes all its rows, and those that carry a diagonal multiplier have no terms.
+            mixed = by_member(
+                lambda k, v: k._pool(v) if isinstance(k, AbstractSymmetricCone) else v
+            )
+            return jnp.append(x_step, kkt.dual.face_steps(point.p, kkt.dual.map(mixed, p_terms)))
+
+        short = steps(finite_or(jnp.maximum(*slopes)) + rounding_weight(w) * constants)
+        if self.is_diagonal:
+            return short
+        is_coupled = _by_term(kkt, lambda term, v: fill_like(v, not term._separable), w) > 0
+        longest = jnp.where(is_coupled, steps(jnp.abs(point.field)), short)
+        wanted = jnp.any(longest > _WORTH_LENGTHENING * short) | kkt.primal.is_weighted
+        return run_if(wanted, functools.partial(self._lengthened, longest), short)
+
+    def _lengthened(self, longest: Array, short: Array) -> Array:
+        """A far origin makes the rounding of F large, and so those steps short. A coupled set then
+        has its curvature lost in rounding, and its rows out of scale. It takes the steps of the
+        equilibrated J instead, which know no origin, as far as the point stays fixed under them."""
+        kkt, w, weighted = self.kkt, self.w, self.kkt.weighted()
+        live = (~kkt.is_active(self.point) | weighted).astype(w.dtype)
+        balanced = self._equilibrate(Support.of(kkt, live, kkt.pool)).step
+        balanced = jnp.where(weighted, balanced, kkt.pool(balanced))
+
+        def shaped(step: Array) -> Array:
+            """With equal steps, a face between entries of unlike units rounds to an axis."""
+            x_step, p_step = kkt.split(step)
+            shape = kkt.split(balanced)[0]
+            return jnp.append(kkt.primal.weighted_steps(self.point.x, x_step, shape), p_step)
+
+        long = jnp.minimum(balanced, shaped(longest))
+        moved = kkt.pool(jnp.abs(w - kkt.prox(w - long * self.point.field, long)))
+        size, eps = jnp.abs(_by_term(kkt, _coupled_offsets, w)), eps_of(w)
+        allowed = kkt.pool(eps**0.5 * size + _ROUNDINGS * eps * jnp.abs(w))
+        return jnp.fmax(shaped(short), long * jnp.minimum(divide(allowed, moved, 1.0), 1.0))
+
+    def _classified(self) -> tuple[Array, Array]:
+        """The entries that P clears, and those that it mixes or shrinks."""
+        kkt, z = self.kkt, self.z
+        if self.is_diagonal:
+            active = kkt.slope(z, self.step, None)(jnp.ones_like(z)) == 0
+            return active, jnp.zeros_like(active)
+        # On a curved face an entry of P can be 0 or 1 at this point alone, as at a diagonal matrix.
+        # Higher derivatives see it change, so the second probe is taken nearby.
+        probes, size = jnp.stack([probe(z), probe(z, 1)]), _by_term(kkt, _coupled_offsets, z)
+        size = jnp.where(size == 0, kkt.pool(jnp.abs(size)), size)
+        points = jnp.stack([z, z + eps_of(z) ** 0.25 * size * probes[1]])
+        images = jax.vmap(lambda z, v: kkt.slope(z, self.step, self.mu)(v))(points, probes)
+        active = jnp.all(images == 0, axis=0)
+        return active, ~active & jnp.any(images != probes, axis=0)
 
     def _equilibrate(self, support: Support) -> Scaling:
-        if self.matrix is None:
+        if self.jacobian is None:
             return equilibrate_sampled(self.kkt, self.product, support)
-        return equilibrate_dense(self.kkt, self.matrix, support)
+        return equilibrate_dense(self.kkt, self.jacobian, support)
 
-    def _scales(self) -> tuple[Array, Array]:
-        kkt, tied = self.kkt, self.tied
+    def formed(self) -> "Face":
+        """The face with J as a matrix."""
+        if self.jacobian is not None:
+            return self
+        jacobian, product = self._dense()
+        return self._with(jacobian=jacobian, product=product)
+
+    def scaled(self) -> "Face":
+        kkt, mixed, live = self.kkt, self._mixed, (~self.active).astype(self.w.dtype)
 
         def pool(scale: Array) -> Array:
-            return jnp.where(tied, kkt.pool(jnp.where(tied, scale, 0.0)), scale)
+            return jnp.where(mixed, kkt.pool(jnp.where(mixed, scale, 0.0)), scale)
 
-        live = (~self.held).astype(self.w.dtype)
         if self.is_diagonal:
             support = Support(live, lambda scale: scale)
         else:
@@ -164,61 +223,51 @@ class Face:
             )
             cones = jnp.concatenate([kkt.primal.map(is_cone, 0.0) > 0, jnp.ones(kkt.m, bool)])
             curved = ~cones | (kkt.pool(jnp.abs(self.w)) > 0) | (self.mu is not None)
-            support = Support.of(kkt, live, pool, jnp.where(tied & curved, self.step, 0.0))
+            support = Support.of(kkt, live, pool, jnp.where(mixed & curved, self.step, 0.0))
         scaling = self._equilibrate(support)
-        return scaling.row, scaling.column
+        return self._with(row=scaling.row, column=scaling.column, is_scaled=True)
+
+    def following(self, kkt: KKT, w: Array, strict: bool = False) -> "Face":
+        """The system as a differentiable function of the problem and its solution.
+
+        With `strict`, slopes that are not finite are kept wherever something moves along them.
+        """
+        z = self.z if self.is_diagonal else w - self.step * kkt.at(w).field
+        face = self._with(kkt=kkt, w=w, z=z, strict=strict, project=self._projector(kkt, z))
+        return face._with(product=face.slopes(w))
+
+    def _absorbed(self, force: Array) -> Array:
+        """P s `force`, scaled."""
+        return self.project(self.row * jnp.where(self.active, 0.0, force))
+
+    def matvec(self, y: Array, product: jac.Linear | None = None) -> Array:
+        """The scaled system times `y`, perhaps with another J."""
+        return y - self.project(y) + self._absorbed((product or self.product)(self.column * y))
+
+    def rmatvec(self, y: Array) -> Array:
+        """The transpose of `matvec`."""
+        kept = self.project(y)
+        return y - kept + self.column * transpose(self.product)(self.row * kept)
+
+    def matrix(self, delta: float = 0.0) -> Array:
+        """The scaled system, with δ I added to the scaled J."""
+        whole = WholeJacobian.of(self.jacobian or self._dense()[0]).values
+        identity, project = jnp.eye(len(whole), dtype=whole.dtype), jax.vmap(self.project, 1, 1)
+        scaled = self.row[:, None] * whole * self.column[None, :] + delta * identity
+        return identity - project(identity) + project(scaled)
 
     def transposed_system(self) -> System:
         """Built on the transpose of J, this is the transpose of the scaled system."""
         return System(self.kkt, _FaceScaling(self.column, self.row, self.step), self.z, self.mu)
 
-    @property
-    def cutoff(self) -> Array:
-        """Singular values below this are noise: rounding, or the error of the point itself."""
-        rounding = jnp.asarray(eps_of(self.w) * (20 + self.w.size**0.5), self.w.dtype)
-        if self.mu is not None or (self.kkt.structure.affine and self.is_diagonal):
-            return rounding
-        return jnp.maximum(rounding, jnp.minimum(_BLUR * finite_or(self.error), _LARGEST_CUTOFF))
-
-
-class Linearization:
-    """The scaled system as a differentiable function of the solution and the problem.
-
-    With `strict`, slopes that are not finite are kept wherever something moves along them.
-    `slopes_at` is a point at which to take J in place of `w`.
-    """
-
-    def __init__(
-        self, face: Face, kkt: KKT, w: Array, strict: bool = False, slopes_at: Array | None = None
-    ) -> None:
-        self.face, self.w, self.strict = face, w, strict
-        at = w if slopes_at is None else slopes_at
-        self.product = linearized(functools.partial(face.field, kkt), at, strict)
-        self.z = face.z
-        if not face.is_diagonal:
-            self.z = w - face.step * kkt.at(w).field
-            self._project = kkt.slope(self.z, face.step, face.mu)
-
-    def _absorbed(self, force: Array) -> Array:
-        """P s `force`, scaled."""
-        face = self.face
-        scaled = face.row * jnp.where(face.held, 0.0, force)
-        return scaled if face.is_diagonal else self._project(scaled)
-
-    def matvec(self, y: Array) -> Array:
-        face = self.face
-        kept = jnp.where(face.held, 0.0, y) if face.is_diagonal else self._project(y)
-        return y - kept + self._absorbed(self.product(face.column * y))
-
     def right_side(
         self, rebuild: Callable[[Any], KKT], leaves: Any, tangents: Any
     ) -> tuple[Array, Array]:
-        """The move of the held entries, and the right-hand side for the others."""
-        face = self.face
+        """The move of the active entries, and the right-hand side for the others."""
         moved = jax.jvp(
-            lambda leaves: rebuild(leaves).prox(self.z, face.step, face.mu), (leaves,), (tangents,)
+            lambda leaves: rebuild(leaves).prox(self.z, self.step, self.mu), (leaves,), (tangents,)
         )[1]
-        shift = jnp.where(face.held, moved, 0.0)
-        force = linearized(lambda leaves: face.field(rebuild(leaves), self.w), leaves, self.strict)
-        own = jnp.where(face.held, 0.0, moved) * (face.row / face.step)
+        shift = jnp.where(self.active, moved, 0.0)
+        force = linearized(lambda leaves: self.field(rebuild(leaves), self.w), leaves, self.strict)
+        own = jnp.where(self.active, 0.0, moved) * (self.row / self.step)
         return shift, own - self._absorbed(force(tangents) + self.product(shift))

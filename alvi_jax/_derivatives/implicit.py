@@ -1,5 +1,6 @@
 """Derivatives of a solve. The implicit one needs only the KKT conditions at its result."""
 
+import abc
 import functools
 from typing import Any
 
@@ -12,17 +13,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._analysis.structure import has_forward_mode
 from .._common.checks import is_concrete, require_instance, require_nonnegative
-from .._common.numerics import by_precision, divide, finite_or, max_norm, probe
+from .._common.numerics import divide, finite_or, max_norm, probe
 from .._jax.control import full_precision
 from .._jax.workarounds import error_if
-from .._linalg import checked, range_space, relaxation
+from .._linalg import checked
 from .._linalg import jacobian as jac
 from .._model.kkt import KKT
 from .._run import solution as codes
-from .._sparse.jacobian import plan_for
-from .._sparse.system import factor_sparse
-from . import multiple_roots as roots
-from .face import Face, Linearization
+from .face import Face
+from .methods import Solves, is_dense, shares_work
+from .multiple_roots import noise_floor, stays_null
+from .unrolled import raise_in_derivative
 
 _INACCURATE = (
     "The derivative of this solution would be inaccurate: the solution is not isolated, its "
@@ -39,6 +40,13 @@ _NO_DERIVATIVE = (
 
 class AbstractAdjoint(eqx.Module):
     """The type of every adjoint."""
+
+    @abc.abstractmethod
+    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array) -> Array:
+        """Return `w`, where a run ended with status `code`, as a differentiable function of `kkt`.
+
+        With `throw`, a derivative that cannot be had raises.
+        """
 
 
 class ImplicitAdjoint(AbstractAdjoint):
@@ -65,6 +73,12 @@ class ImplicitAdjoint(AbstractAdjoint):
         self.smoothing = None if is_concrete(smoothing) and smoothing == 0 else smoothing
         self.linear_solver = linear_solver
 
+    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array) -> Array:
+        if self.linear_solver is not None and not checked.is_matrix_free(self.linear_solver):
+            jac.require_dense_fits(kkt, "linear_solver", "Use the default, or `lineax.GMRES`.")
+        leaves, treedef = jax.tree.flatten((kkt, jax.lax.stop_gradient(self)))
+        return _solution(treedef, throw, [jnp.asarray(leaf) for leaf in leaves], w, code)
+
 
 class UnrolledAdjoint(AbstractAdjoint):
     """Differentiate the solver's own steps, with checkpoints, treating step sizes as constants.
@@ -73,16 +87,14 @@ class UnrolledAdjoint(AbstractAdjoint):
     than the point does. With `solver=None` the solver is `ALAVI()`.
     """
 
+    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array) -> Array:
+        return raise_in_derivative(w, code) if throw else w  # the run has carried the derivative
+
 
 def attach_derivative(
-    adjoint: ImplicitAdjoint, throw: bool, kkt: KKT, w: Array, code: Array
+    adjoint: AbstractAdjoint, throw: bool, kkt: KKT, w: Array, code: Array
 ) -> Array:
-    """Return `w`, a solution found without derivatives, as a differentiable function of `kkt`."""
-    solver = adjoint.linear_solver
-    if solver is not None and not checked.is_matrix_free(solver):
-        jac.require_dense_fits(kkt, "linear_solver", "Use the default, or `lineax.GMRES`.")
-    leaves, treedef = jax.tree.flatten((kkt, jax.lax.stop_gradient(adjoint)))
-    return _solution(treedef, throw, [jnp.asarray(leaf) for leaf in leaves], w, code)
+    return adjoint._attach(throw, kkt, w, code)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -109,14 +121,14 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         at, varied = jnp.where(usable, w, finite_or(w)), {i: leaves[i] for i in moving}
         solver = adjoint.linear_solver
         mu = None if adjoint.smoothing is None else jnp.asarray(adjoint.smoothing, w.dtype)
-        quick = solver is None and mu is None and _ShortcutSolves.applies(kkt)
-        dense = kkt.structure.affine if quick else solver is None and jac.is_small(kkt)
-        face = Face(kkt, at, list(moving), mu, dense, scaled=not quick)
-        system = Linearization(face, kkt, at)
+        unscaled = solver is None and mu is None and shares_work(kkt)
+        dense = kkt.structure.affine if unscaled else solver is None and is_dense(kkt)
+        face = Face(kkt, at, list(moving), mu, dense)
+        face = face if unscaled else face.scaled()
+        system = face.following(kkt, at)
         shift, b = system.right_side(functools.partial(_rebuilt, treedef, leaves), varied, moving)
-        solves = (_ShortcutSolves if quick else _Solves)(
-            face, solver, _sample(face, treedef, leaves, list(moving)), code, throw
-        )
+        sample = _sample(face, treedef, leaves, list(moving))
+        solve = functools.partial(_solve, face, solver, sample, code, throw)
         # JAX cannot differentiate a linear solve whose matrix and right-hand side are both
         # constant, so the matrix is given a dependence on the point that amounts to nothing.
         nothing = 0 * at
@@ -124,8 +136,8 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         scaled = jax.lax.custom_linear_solve(
             lambda y: system.matvec(y) + nothing * y,
             jnp.where(usable, b, 0.0),
-            lambda _, b: solves.solve(b, transposed=False),
-            (lambda _, b: solves.solve(b, transposed=True)) if reverse else None,
+            lambda _, b: solve(False, b),
+            (lambda _, b: solve(True, b)) if reverse else None,
         )
         if not reverse:  # a loop that does nothing has JAX name the true obstacle to reverse mode
             scaled = jax.lax.while_loop(lambda _: False, jnp.negative, scaled)
@@ -145,7 +157,7 @@ def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) ->
         changed = {i: leaves[i] + shift.astype(leaves[i].dtype) for i in moving}
         return face.field(rebuilt(changed), face.w)
 
-    strict = Linearization(face, face.kkt, face.w, strict=True)
+    strict = face.following(face.kkt, face.w, strict=True)
     generic = probe(face.w)
     if has_forward_mode(shifted, face.w[0]):
         varied = {i: leaves[i] for i in moving}
@@ -156,134 +168,30 @@ def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) ->
     return jnp.where(jnp.isfinite(strict.matvec(probe(face.w))), generic, jnp.nan)
 
 
-class _Solves:
-    """Solves with the system of a face and with its transpose, which fail loudly."""
-
-    def __init__(self, face: Face, solver: Any, sample: Array, code: Array, throw: bool) -> None:
-        self.face, self.solver, self.sample = face, solver, sample
-        self.code, self.usable, self.throw = code, codes.is_differentiable(code), throw
-
-    def _checked(self, face: Face, b: Array, transposed: bool) -> checked.Result:
-        kkt, cutoff = face.kkt, face.cutoff
-        system = face.transposed_system()
-        delta = by_precision(b, 1e-8, 3e-4) if kkt.m else 0.0
-
-        def oriented(linear: jac.Linear) -> jac.Linear:
-            return linear if transposed else lambda v: jax.linear_transpose(linear, b)(v)[0]
-
-        def direct(matrix: jac.DenseJacobian) -> checked.Result:
-            matvec = oriented(functools.partial(system.matvec, matrix.transposed(), 0.0))
-            approximate = oriented(system.factor(matrix.transposed(), delta))
-
-            def singular() -> checked.Result:
-                if b.size > checked.SVD_ORDER:
-                    return checked.by_lsmr(matvec, b, cutoff)
-                # Dependent constraints share their multiplier by least norm.
-                stays_null = functools.partial(roots.stays_null, face)
-                excuses = jnp.arange(b.size) >= kkt.n, self._other_side(face), stays_null
-                return checked.by_svd(matvec, b, cutoff, excuses if transposed else None)
-
-            first = checked.by_refinement(matvec, approximate, b, cutoff)
-            return checked.with_fallback(first, self.usable, singular)
-
-        if face.matrix is not None:
-            return direct(face.matrix)
-        matvec = Linearization(face, kkt, face.w).matvec
-        if transposed:
-            pullback = jax.linear_transpose(face.product, b)
-            matvec = functools.partial(system.matvec, lambda v: pullback(v)[0], 0.0)
-        if self.solver is not None:
-            return checked.by_lineax(self.solver, matvec, b, cutoff)
-        if (plan := plan_for(kkt, "auto")) is None:
-            result = checked.by_gmres(matvec, b, cutoff)
-        else:
-            inverse = factor_sparse(system, plan.at(kkt, *kkt.split(face.w)).transposed(), delta)
-            approximate = inverse.solve if transposed else inverse.solve_transposed
-            result = checked.with_fallback(
-                checked.by_refinement(matvec, approximate, b, cutoff),
-                self.usable,
-                lambda: checked.by_gmres(matvec, b, cutoff),
-            )
-        if jac.fits_fallback(kkt):
-            return checked.with_fallback(result, self.usable, lambda: direct(face.dense_jacobian()))
-        if not kkt.structure.reverse_mode:
-            return result
-        return checked.with_fallback(
-            result, self.usable, lambda: checked.by_lsmr(matvec, b, cutoff)
+def _solve(
+    face: Face, solver: Any, sample: Array, code: Array, throw: bool, transposed: bool, b: Array
+) -> Array:
+    """Solves with the system of a face or with its transpose, and fails loudly."""
+    usable, converged = codes.is_differentiable(code), code == codes.CONVERGED
+    with full_precision():
+        cutoff, near_multiple = noise_floor(face)
+        solve = functools.partial(Solves(face, transposed, cutoff, sample).solve, solver, usable)
+        size = max_norm(b)  # tolerances are absolute, and a cotangent may have any size
+        b = finite_or(divide(b, size))
+        may_be_multiple = not (face.kkt.structure.affine or checked.is_least_squares(solver))
+        regular = jnp.all(jnp.isfinite(sample)) & ~(may_be_multiple & converged & near_multiple)
+        if transposed or not may_be_multiple:  # a cotangent that meets a null vector is refused
+            x, accurate = solve(b)
+        else:  # what a solve does not recover of a generic vector is a null vector
+            generic = jnp.where(face.active, 0.0, probe(b))
+            (x, found), (accurate, _) = jax.lax.map(solve, jnp.stack([b, face.matvec(generic)]))
+            regular &= stays_null(face, generic - found)
+        # A tangent may vanish only because of a multiple root, or an infinite slope left out.
+        accurate = jnp.where(
+            size == 0, regular | transposed, regular & accurate & jnp.all(jnp.isfinite(x))
         )
-
-    def _other_side(self, face: Face) -> Array:
-        return self.sample
-
-    def _regular(self, b: Array, transposed: bool) -> tuple[Array, Array, Any]:
-        """A checked solve, and whether the solution is no multiple root."""
-        face = self.face
-        if face.kkt.structure.affine or checked.is_least_squares(self.solver):
-            return *self._checked(face, b, transposed), True
-        regular = (self.code != codes.CONVERGED) | ~roots.is_near_multiple(face)
-        if transposed:  # a cotangent that meets a null vector makes this system inconsistent
-            return *self._checked(face, b, transposed), regular
-        # What a solve does not recover of a generic vector is a null vector.
-        generic = jnp.where(face.held, 0.0, probe(b))
-        sides = jnp.stack([b, Linearization(face, face.kkt, face.w).matvec(generic)])
-        x, accurate = jax.lax.map(lambda b: self._checked(face, b, transposed), sides)
-        return x[0], accurate[0], regular & roots.stays_null(face, generic - x[1])
-
-    def solve(self, b: Array, transposed: bool) -> Array:
-        with full_precision():
-            size = max_norm(b)  # tolerances are absolute, and a cotangent may have any size
-            x, accurate, regular = self._regular(finite_or(divide(b, size)), transposed)
-            accurate = (accurate & jnp.all(jnp.isfinite(x))) | (size == 0)
-            # A tangent may vanish only because of a multiple root, or an infinite slope left out.
-            accurate &= (regular & jnp.all(jnp.isfinite(self.sample))) | ((size == 0) & transposed)
-            x = jnp.where(size == 0, 0.0, size * x)
-        if self.throw:
-            # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.
-            x = codes.raise_if_failed(x, self.code)
-            return error_if(x, ~accurate & (self.code == codes.CONVERGED), _INACCURATE)
-        failed = jnp.where(self.code == codes.CONVERGED, jnp.nan, jnp.zeros_like(x))
-        return jnp.where(accurate & self.usable, x, failed)
-
-
-class _ShortcutSolves(_Solves):
-    """For a face with no scales. A method whose matrices a batch can share goes first."""
-
-    @staticmethod
-    def applies(kkt: KKT) -> bool:
-        return relaxation.applies(kkt) or range_space.applies(kkt)
-
-    def _other_side(self, face: Face) -> Array:
-        return face.row * self.sample
-
-    def _checked(self, face: Face, b: Array, transposed: bool) -> checked.Result:
-        scaled_solve = super()._checked
-
-        def factorized() -> checked.Result:
-            whole = face.scaled(jac.is_small(face.kkt))
-            into, out = (whole.column, whole.row) if transposed else (whole.row, whole.column)
-            size = max_norm(into * b)
-            y, accurate = scaled_solve(whole, divide(into * b, size), transposed)
-            return size * out * y, accurate | (size == 0)
-
-        if face.kkt.m and face.matrix is not None:
-            matrix = face.matrix.transposed() if transposed else face.matrix
-            first = range_space.solve(face.kkt, matrix, face.held, b)
-        else:
-            first = _by_iteration(face, b, transposed)
-        x, accurate = checked.with_fallback(first, self.usable, factorized)
-        return jnp.where(face.held, b, x), accurate
-
-
-def _by_iteration(face: Face, b: Array, transposed: bool) -> checked.Result:
-    """A fixed-point iteration on a face with no scales, checked row by row."""
-    live, product = face.row, face.product
-    if transposed:
-        pullback = jax.linear_transpose(face.product, b)
-        product = lambda v: pullback(v)[0]  # noqa: E731
-    if face.matrix is None:
-        x = relaxation.descend(lambda y: product(y) - b, lambda z, _: live * z, 0 * b, -b)[0]
-    else:
-        step, inverse = relaxation.resolvent(face.matrix.hessian)
-        inverse = inverse.T if transposed else inverse
-        x = relaxation.split(step, inverse, lambda z: live * z, 0 * b, -live * b)[0]
-    return x, checked.solves_each_row(lambda y: live * product(y), x, live * b)
+        x = jnp.where(size == 0, 0.0, size * x)
+    if throw:
+        # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.
+        return error_if(codes.raise_if_failed(x, code), ~accurate & converged, _INACCURATE)
+    return jnp.where(accurate & usable, x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))

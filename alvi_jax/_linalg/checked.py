@@ -3,25 +3,31 @@
 `cutoff` is the relative size below which a singular value may be noise.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.tree_util import Partial
 
 from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
-from .._jax.control import run_if
+from .._jax.control import in_any_lane, run_if, select
 from .._jax.lapack import serial
-from .jacobian import Linear, materialize
+from .._jax.programs import Closed
+from .elimination import pick
+from .jacobian import Linear
 from .krylov import gmres
 
 Result = tuple[Array, Array]  # the solution, and whether it is accurate
+Method = Callable[[Array], Result]  # from the right-hand side
 
 SVD_ORDER = 1200  # beyond this, LSMR handles singular systems
 _MAX_REFINEMENTS = 12
-_KRYLOV_PASSES = 4  # each reaches rows that are smaller than the last by the tolerance
+_PASSES = 4  # each reaches rows that are smaller than the last by the tolerance
 _GAP = 100  # between the singular values that are kept and those taken for zero
 
 
@@ -29,17 +35,13 @@ def _tolerance(b: Array) -> float:
     return by_precision(b, 1e-10, 1e-5)
 
 
+def _passes(residual: Array, x: Array, b: Array, cutoff: Array) -> Array:
+    """From norms: a small residual, reached without leaning on singular values below the cutoff."""
+    return (residual <= _tolerance(b) * b + 10 * eps_of(b) * x) & (cutoff * x <= b)
+
+
 def _solves(residual: Array, x: Array, b: Array, cutoff: Array) -> Array:
-    """A small residual, reached without leaning on singular values below the cutoff."""
-    allowed = _tolerance(b) * norm(b) + 10 * eps_of(b) * norm(x)
-    return (norm(residual) <= allowed) & (cutoff * norm(x) <= norm(b))
-
-
-def solves_each_row(matvec: Linear, x: Array, b: Array) -> Array:
-    """Whether every row's residual is small beside that row's own terms, whatever its units."""
-    image, *others = map(matvec, (x, probe(x) * x, probe(x, 1) * x))
-    terms = jnp.abs(b) + sum(map(jnp.abs, others))
-    return jnp.all(jnp.abs(b - image) <= by_precision(b, 1e-9, 2e-4) * terms)
+    return _passes(*jax.vmap(norm)(jnp.stack([residual, x, b])), cutoff)
 
 
 def by_refinement(matvec: Linear, approximate: Linear, b: Array, cutoff: Array) -> Result:
@@ -52,19 +54,39 @@ def by_refinement(matvec: Linear, approximate: Linear, b: Array, cutoff: Array) 
         x, residual, _, done = carry
         x += jax.vmap(approximate)(residual)
         remaining = sides - jax.vmap(matvec)(x)
-        before, after = (jax.vmap(norm)(r) for r in (residual, remaining))
-        open_ = after > 0.01 * _tolerance(b) * jax.vmap(norm)(sides)
-        return x, remaining, jnp.any(open_ & (after < 0.3 * before)), done + 1
+        return x, remaining, jnp.sum(jnp.stack([remaining, x, sides, residual]) ** 2, -1), done + 1
 
-    x, residual, _, _ = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < _MAX_REFINEMENTS),
-        refine,
-        (jnp.zeros_like(sides), sides, jnp.ones((), bool), jnp.zeros((), jnp.int32)),
+    def improving(carry: tuple[Array, ...]) -> Array:
+        (after, _, side, before), done = jnp.sqrt(carry[2]), carry[3]
+        going = jnp.any((after > 0.01 * _tolerance(b) * side) & (after < 0.3 * before))
+        # Instances that have finished go on with the rest, which is cheaper than holding them.
+        return (done == 0) | (in_any_lane(going) & (done < _MAX_REFINEMENTS))
+
+    first = jnp.zeros_like(sides), sides, jnp.zeros((4, 2), b.dtype), jnp.zeros((), jnp.int32)
+    x, _, squares, _ = jax.lax.while_loop(improving, refine, first)
+    return x[0], jnp.all(_passes(*jnp.sqrt(squares[:3]), cutoff))
+
+
+def by_rows(matvec: Linear, solve: Linear, b: Array) -> Result:
+    """For a system with no scales: an iterative solve, repeated until each row's residual is small
+    beside that row's own terms."""
+
+    def once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x = carry[0] + solve(carry[1])
+        image, *others = jax.vmap(matvec)(jnp.stack([x, probe(x) * x, probe(x, 1) * x]))
+        terms = jnp.abs(b) + sum(map(jnp.abs, others))
+        met = jnp.abs(b - image) <= by_precision(b, 1e-9, 2e-4) * terms
+        return x, jnp.where(met, 0.0, b - image), carry[2] + 1
+
+    x, left, _ = jax.lax.while_loop(
+        lambda carry: in_any_lane(jnp.any(carry[1] != 0)) & (carry[2] < _PASSES),
+        once,
+        (jnp.zeros_like(b), b, jnp.zeros((), jnp.int32)),
     )
-    return x[0], jnp.all(jax.vmap(_solves, (0, 0, 0, None))(residual, x, sides, cutoff))
+    return x, jnp.all(left == 0)
 
 
-def _by_passes(matvec: Linear, solve: Linear, b: Array, cutoff: Array) -> Result:
+def by_gmres(matvec: Linear, b: Array, cutoff: Array) -> Result:
     """An iterative solve is accurate only beside the largest rows, so it is repeated for those
     that it left with a residual beside their own terms."""
 
@@ -72,7 +94,7 @@ def _by_passes(matvec: Linear, solve: Linear, b: Array, cutoff: Array) -> Result
         x, wanted, _, done = carry
         size = max_norm(wanted)
         side = divide(wanted, size)
-        change = solve(side)
+        change = gmres(matvec, side, 0.1 * _tolerance(b), max_cycles=200)[0]
         x += size * change
         images = jax.vmap(matvec)(jnp.stack([change, x, probe(x) * x]))
         residual, terms = b - images[1], jnp.abs(b) + jnp.abs(images[2]) + jnp.abs(x)
@@ -80,18 +102,11 @@ def _by_passes(matvec: Linear, solve: Linear, b: Array, cutoff: Array) -> Result
         return x, left, _solves(side - images[0], change, side, cutoff), done + 1
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        return jnp.any(carry[1] != 0) & carry[2] & (carry[3] < _KRYLOV_PASSES)
+        return jnp.any(carry[1] != 0) & carry[2] & (carry[3] < _PASSES)
 
     first = jnp.zeros_like(b), b, jnp.ones((), bool), jnp.zeros((), jnp.int32)
     x, _, accurate, _ = jax.lax.while_loop(unfinished, once, first)
     return x, accurate
-
-
-def by_gmres(matvec: Linear, b: Array, cutoff: Array) -> Result:
-    def solve(b: Array) -> Array:
-        return gmres(matvec, b, 0.1 * _tolerance(b), max_cycles=200)[0]
-
-    return _by_passes(matvec, solve, b, cutoff)
 
 
 def by_lsmr(matvec: Linear, b: Array, cutoff: Array) -> Result:
@@ -102,7 +117,7 @@ def by_lsmr(matvec: Linear, b: Array, cutoff: Array) -> Result:
 
 
 def by_svd(
-    matvec: Linear,
+    matrix: Array,
     b: Array,
     cutoff: Array,
     excuses: tuple[Array, Array, Callable[[Array], Array]] | None = None,
@@ -113,33 +128,30 @@ def by_svd(
     transpose. If the vector is consistent with the transpose and the test passes, what is left out
     of `b` does not matter to the solution's product with its like.
     """
-    matrix = materialize(matvec, b)
     left, values, right = serial(jnp.linalg.svd, finite_or(matrix))
     # The rows are of unit size, so if all singular values are small they are all noise.
     least = cutoff * jnp.maximum(values[0], cutoff**0.5)
     kept = values > least
-    clear = jnp.all(kept) | ~jnp.any(kept & (values < _GAP * least))
-    inverse = divide(1.0, jnp.where(kept, values, 0.0))
+    unclear = ~kept[-1] & kept & (values < _GAP * least)
+    inverse = (left * divide(1.0, jnp.where(kept, values, 0.0))[None, :]) @ right
 
-    def solve(matrix: Array, left: Array, right: Array, b: Array, excused: Any) -> Result:
-        def refine(_: Array, x: Array) -> Array:
-            return x + (((b - matrix @ x) @ left) * inverse) @ right
-
-        x = jax.lax.fori_loop(0, 3, refine, jnp.zeros_like(b))
+    def solve(matrix: Array, inverse: Array, basis: Array, b: Array) -> Result:
+        x = jax.lax.fori_loop(0, 3, lambda _, x: x + (b - matrix @ x) @ inverse, jnp.zeros_like(b))
         terms = jnp.abs(matrix) @ jnp.abs(x) + jnp.abs(b)
-        null = jnp.where(kept[None, :], 0.0, left)
+        null = jnp.where(kept[None, :], 0.0, basis)
         terms += jnp.abs(null @ null.T) @ terms + eps_of(b) ** 0.5 * max_norm(terms)
-        return x, jnp.all(excused | (jnp.abs(b - matrix @ x) <= 10 * cutoff * terms))
+        # An entry of the matrix that is not finite leaves no row consistent.
+        return x, jnp.abs(b - matrix @ x) - 10 * cutoff * terms
 
     if excuses is None:
-        x, consistent = solve(matrix, left, right, b, False)
-    else:
-        pairs = (matrix, matrix.T), (left, right.T), (right, left.T), (b, excuses[1])
-        pairs += ((excuses[0], jnp.zeros_like(excuses[0])),)
-        x, consistent = jax.vmap(solve)(*map(jnp.stack, pairs))
-        null = left @ jnp.where(kept, 0.0, probe(b))
-        x, consistent = x[0], consistent[0] | (consistent[1] & excuses[2](null))
-    return x, consistent & clear & jnp.all(jnp.isfinite(matrix))
+        x, excess = solve(matrix, inverse, left, b)
+        return x, jnp.all((excess <= 0) & ~unclear)
+    excused, other, test = excuses
+    pairs = (matrix, matrix.T), (inverse, inverse.T), (left, right.T), (b, other)
+    x, excess = jax.vmap(solve)(*map(jnp.stack, pairs))
+    allowed = jnp.stack([jnp.where(excused, jnp.inf, 0), jnp.zeros_like(b)]).astype(b.dtype)
+    own, transposed = jnp.all((excess <= allowed) & ~unclear[None, :], axis=1)
+    return x[0], own | (transposed & test(left @ jnp.where(kept, 0.0, probe(b))))
 
 
 def by_lineax(solver: Any, matvec: Linear, b: Array, cutoff: Array) -> Result:
@@ -173,5 +185,49 @@ def is_matrix_free(solver: Any) -> bool:
     return not type(inner).__module__.startswith("lineax") or hasattr(inner, "max_steps")
 
 
-def with_fallback(first: Result, needed: Array, fallback: Callable[[], Result]) -> Result:
-    return run_if(needed & ~first[1], lambda _: fallback(), first)
+def first_accurate(methods: Sequence[Method], wanted: Array, b: Array) -> Result:
+    """Try each method in turn. Only an instance whose result is `wanted` goes past the first."""
+    result = methods[0](b)
+    if len(methods) == 1:
+        return result
+    rest = functools.partial(first_accurate, methods[1:], jnp.ones((), bool))
+    needed = wanted & ~result[1]
+    if jax.default_backend() != "cpu":
+        return run_if(needed, lambda _: rest(b), result)
+    return _retry(Closed(jax.jit(rest), b), needed, b, result)
+
+
+@custom_vmap
+def _retry(method: Method, needed: Array, b: Array, result: Result) -> Result:
+    """`method` is a pytree. Under `vmap`, systems take their turns, and only where `needed`."""
+    return jax.lax.cond(needed, lambda: method(b), lambda: result)
+
+
+@_retry.def_vmap
+def _(size: int, batched: Any, method: Method, *rest: Any) -> tuple[Result, Any]:
+    needed, b, result = jax.tree.map(
+        lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), rest, tuple(batched[1:])
+    )
+    if not any(flags := jax.tree.leaves(batched[0])):  # one system, which is factorised once
+        shared = Partial(lambda method, b: jax.vmap(method)(b), method)
+        return jax.vmap(select)(needed, _retry(shared, needed.any(), b, result), result), (
+            True,
+            True,
+        )
+
+    def of_lane(method: Method, lane: Array, b: Array) -> Result:
+        arrays, treedef = jax.tree.flatten(method)
+        own = (pick(x, lane) if has else x for x, has in zip(arrays, flags, strict=True))
+        return treedef.unflatten(own)(b)
+
+    def turn(lane: Array, result: Result) -> Result:
+        own = jax.tree.map(lambda x: pick(x, lane), (needed, b, result))
+        new = _retry(Partial(of_lane, method, lane), *own)
+        return jax.tree.map(
+            lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, lane, 0), result, new
+        )
+
+    return jax.lax.fori_loop(0, size * in_any_lane(needed.any()).astype(int), turn, result), (
+        True,
+        True,
+    )

@@ -11,7 +11,7 @@ from .._common.numerics import by_precision, divide, max_norm
 from .._jax.lapack import serial
 from .._model.kkt import KKT
 from . import checked, pivoting
-from .jacobian import DenseJacobian, is_small
+from .jacobian import DenseJacobian, Linear, is_small
 from .system import lu_solver
 
 _LEAST_SIZE = 16  # below this, little time is saved for what must be compiled
@@ -36,18 +36,23 @@ def _scaled(jacobian: DenseJacobian) -> tuple[Array, DenseJacobian]:
     return jnp.append(x_scale, p_scale), DenseJacobian(shrink * hessian, rows, rows)
 
 
-def solve(kkt: KKT, jacobian: DenseJacobian, held: Array, b: Array) -> checked.Result:
-    """The solution of J y = b in the entries that are not `held`, which are zero."""
+def solve(
+    kkt: KKT, jacobian: DenseJacobian, matvec: Linear, fixed: Array, b: Array
+) -> checked.Result:
+    """The solution of J y = b in the entries that are not `fixed`, which are zero.
+
+    `matvec` is the product with J in those entries, and the identity in the others.
+    """
     scale, jacobian = _scaled(jacobian)
-    inverse, rows, (x_held, p_held) = (
+    inverse, rows, (x_fixed, p_fixed) = (
         serial(jnp.linalg.inv, jacobian.hessian),
         jacobian.rows,
-        kkt.split(held),
+        kkt.split(fixed),
     )
-    active = ~p_held
+    active = ~p_fixed
     if not kkt.primal.is_everything:
         rows = jnp.concatenate([rows, jnp.eye(kkt.n, dtype=b.dtype)])
-        active = jnp.concatenate([active, x_held])
+        active = jnp.concatenate([active, x_fixed])
     responses = inverse @ rows.T
     coupling, chosen = rows @ responses, slice(None)
     if len(rows) > kkt.n:  # more active rows than that are dependent, and fail the check
@@ -58,17 +63,17 @@ def solve(kkt: KKT, jacobian: DenseJacobian, held: Array, b: Array) -> checked.R
     solve_block = lu_solver(block)
 
     def approximate(side: Array) -> Array:
-        x_side, p_side = kkt.split(jnp.where(held, 0.0, side))
+        x_side, p_side = kkt.split(jnp.where(fixed, 0.0, side))
         free = inverse @ x_side
         excess = (rows @ free).at[: kkt.m].add(p_side)
         forces = jnp.where(used, solve_block(excess[chosen]), 0.0)
         forces = jnp.zeros_like(excess).at[chosen].set(forces)
-        return jnp.where(held, side, jnp.append(free - responses @ forces, forces[: kkt.m]))
+        return jnp.where(fixed, side, jnp.append(free - responses @ forces, forces[: kkt.m]))
 
-    def matvec(y: Array) -> Array:
-        return jnp.where(held, y, jacobian(jnp.where(held, 0.0, y)))
+    def scaled(y: Array) -> Array:
+        return jnp.where(fixed, y, scale * matvec(scale * y))
 
-    side = jnp.where(held, 0.0, scale * b)
+    side = jnp.where(fixed, 0.0, scale * b)
     size, cutoff = max_norm(side), jnp.asarray(by_precision(b, *_CUTOFF), b.dtype)
-    y, accurate = checked.by_refinement(matvec, approximate, divide(side, size), cutoff)
+    y, accurate = checked.by_refinement(scaled, approximate, divide(side, size), cutoff)
     return size * scale * y, accurate

@@ -1,0 +1,164 @@
+"""The ways to solve the system of a face or its transpose, and the order in which they are tried.
+
+Each returns a solution and whether that passed its check. The last reveals the rank.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._common.numerics import by_precision, divide, max_norm
+from .._jax.control import in_any_lane
+from .._linalg import checked, range_space, relaxation
+from .._linalg import jacobian as jac
+from .._linalg.checked import Method, Result
+from .._linalg.newton_step import linear_solver_name
+from .._linalg.system import lu_solver
+from .._model.kkt import KKT
+from .._sparse.jacobian import plan_for
+from .._sparse.system import factor_sparse
+from .face import Face, transpose
+from .multiple_roots import noise_floor, stays_null
+
+_ROUND = 4  # Peaceman-Rachford steps between checks
+_MAX_ROUNDS = 10_000
+
+
+def shares_work(kkt: KKT) -> bool:
+    """Whether to begin with a method that needs no scales, and whose matrices a batch can share."""
+    return relaxation.applies(kkt) or range_space.applies(kkt)
+
+
+def is_dense(kkt: KKT) -> bool:
+    return linear_solver_name(kkt, "auto") == "dense"
+
+
+class Solves(NamedTuple):
+    """Solves in one direction."""
+
+    face: Face
+    transposed: bool
+    cutoff: Array  # the noise floor of the singular values
+    sample: Array  # a generic right-hand side of the system itself
+
+    def solve(self, solver: Any, wanted: Array, b: Array) -> Result:
+        return checked.first_accurate(self._methods(solver), wanted, b)
+
+    def _methods(self, solver: Any) -> list[Method]:
+        face, kkt = self.face, self.face.kkt
+
+        def matrix_free(method: Any, *first: Any) -> Method:
+            return lambda b: method(*first, self._matvec, b, self.cutoff)
+
+        if solver is not None:
+            return [matrix_free(checked.by_lineax, solver)]
+        if not face.is_scaled:
+            if self._always_contracts:
+                return [self._by_iteration]
+            return [self._by_range_space if kkt.m else self._by_iteration, self._with_scales]
+        gmres, lsmr = matrix_free(checked.by_gmres), matrix_free(checked.by_lsmr)
+        if face.jacobian is not None:
+            return [self._by_lu, self._by_svd if face.w.size <= checked.SVD_ORDER else lsmr]
+        methods = [self._by_sparse_lu] if plan_for(kkt, "auto") else []
+        methods += [] if jac.is_small(kkt) else [gmres]
+        if jac.fits_fallback(kkt):
+            return [*methods, lambda b: self._replace(face=face.formed())._onward(b)]
+        return [*methods, lsmr] if kkt.structure.reverse_mode else methods
+
+    def _onward(self, b: Array) -> Result:
+        return self.solve(None, jnp.ones((), bool), b)
+
+    @property
+    def _always_contracts(self) -> bool:
+        return getattr(self.face.kkt.structure, "strongly_monotone", False)
+
+    @property
+    def _delta(self) -> float:
+        """Lets the multipliers be eliminated, and makes dependent constraints fail the check."""
+        return by_precision(self.face.w, 1e-8, 3e-4) if self.face.kkt.m else 0.0
+
+    def _matvec(self, y: Array) -> Array:
+        return self.face.rmatvec(y) if self.transposed else self.face.matvec(y)
+
+    def _oriented(self, matrix: Array) -> Array:
+        return matrix.T if self.transposed else matrix
+
+    def _by_lu(self, b: Array) -> Result:
+        face = self.face
+        if face.has_few_rows or face.jacobian is None:
+            inverse = lu_solver(self._oriented(face.matrix(self._delta)))
+        else:
+            inverse = face.transposed_system().factor(face.jacobian.transposed(), self._delta)
+            inverse = inverse if self.transposed else transpose(inverse)
+        return checked.by_refinement(self._matvec, inverse, b, self.cutoff)
+
+    def _by_sparse_lu(self, b: Array) -> Result:
+        face, plan = self.face, plan_for(self.face.kkt, "auto")
+        assert plan is not None
+        jacobian = plan.at(face.kkt, face.point.x, face.point.p).transposed()
+        factors = factor_sparse(face.transposed_system(), jacobian, self._delta)
+        inverse = factors.solve if self.transposed else factors.solve_transposed
+        return checked.by_refinement(self._matvec, inverse, b, self.cutoff)
+
+    def _by_svd(self, b: Array) -> Result:
+        face = self.face
+        # Dependent constraints share their multiplier by least norm.
+        excuses = jnp.arange(b.size) >= face.kkt.n, self.sample, functools.partial(stays_null, face)
+        matrix = self._oriented(face.matrix())
+        return checked.by_svd(matrix, b, self.cutoff, excuses if self.transposed else None)
+
+    def _with_scales(self, b: Array) -> Result:
+        face = (self.face.formed() if is_dense(self.face.kkt) else self.face).scaled()
+        scaled = Solves(face, self.transposed, noise_floor(face)[0], face.row * self.sample)
+        into, out = (face.column, face.row) if self.transposed else (face.row, face.column)
+        size = max_norm(into * b)
+        y, accurate = scaled._onward(divide(into * b, size))
+        return jnp.where(face.active, b, size * out * y), accurate | (size == 0)
+
+    def _by_range_space(self, b: Array) -> Result:
+        face = self.face
+        assert face.jacobian is not None
+        jacobian = face.jacobian.transposed() if self.transposed else face.jacobian
+        x, accurate = range_space.solve(face.kkt, jacobian, self._matvec, face.active, b)
+        return jnp.where(face.active, b, x), accurate
+
+    def _by_iteration(self, b: Array) -> Result:
+        face, live = self.face, self.face.row
+        product = transpose(face.product) if self.transposed else face.product
+
+        def descend(b: Array) -> Array:
+            return relaxation.descend(lambda y: product(y) - b, lambda z, _: live * z, 0 * b, -b)[0]
+
+        solve = descend
+        if face.jacobian is not None:
+            step, inverse = relaxation.resolvent(face.jacobian.hessian)
+            shrink = 1.0 if self._always_contracts else 0.6
+            solve = functools.partial(
+                _peaceman_rachford, step, self._oriented(inverse), live, shrink
+            )
+        x, accurate = checked.by_rows(lambda y: live * product(y), solve, live * b)
+        return jnp.where(face.active, b, x), accurate
+
+
+def _peaceman_rachford(step: Array, inverse: Array, live: Array, shrink: float, b: Array) -> Array:
+    """Solves H x = b on the `live` entries, given (I + step H)⁻¹. It goes on while each round
+    leaves less than the share `shrink` of the move."""
+    tolerance = by_precision(b, 1e-13, 5e-7)
+
+    def advance(z: Array) -> Array:
+        return (2 * live - 1) * (2 * (inverse @ (z + step * b)) - z)
+
+    def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, before, going, rounds = carry
+        for _ in range(_ROUND):
+            z, old = advance(z), z
+        move, length = jnp.linalg.norm(jnp.stack([z - old, z]), axis=1)
+        going &= (move < shrink * before) & (move > tolerance * length)
+        return z, move, going, rounds + 1
+
+    first = 0 * b, jnp.full((), jnp.inf, b.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+    z = jax.lax.while_loop(lambda c: in_any_lane(c[2]) & (c[3] < _MAX_ROUNDS), one_round, first)[0]
+    return live * z
