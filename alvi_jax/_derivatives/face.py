@@ -16,7 +16,7 @@ from jax import Array
 
 from .._analysis.slopes import guarded
 from .._analysis.ties import one_sided
-from .._common.numerics import divide, eps_of, finite_or, probe, tiny_of
+from .._common.numerics import by_precision, divide, eps_of, finite_or, probe, tiny_of
 from .._jax.control import run_if
 from .._linalg import jacobian as jac
 from .._linalg.scaling import Scaling, Support, equilibrate_dense, equilibrate_sampled
@@ -29,7 +29,8 @@ from ..sets._row_test import rounding_weight
 from ..sets._second_order import AbstractSymmetricCone
 
 _WORTH_LENGTHENING = 30  # a step that could be this many times as long
-_ROUNDINGS = 30  # by which a prox may move a solution
+# A lengthened step may move a solution by this share of its size in its set, plus some roundings.
+_DRIFT, _ROUNDINGS = (1e-6, 3e-4), 30
 
 
 class _FaceScaling(Scaling):
@@ -176,8 +177,8 @@ class Face:
 
         long = jnp.minimum(balanced, shaped(longest))
         moved = kkt.pool(jnp.abs(w - kkt.prox(w - long * self.point.field, long)))
-        size, eps = jnp.abs(_by_term(kkt, _coupled_offsets, w)), eps_of(w)
-        allowed = kkt.pool(eps**0.5 * size + _ROUNDINGS * eps * jnp.abs(w))
+        allowed = by_precision(w, *_DRIFT) * jnp.abs(_by_term(kkt, _coupled_offsets, w))
+        allowed = kkt.pool(allowed + _ROUNDINGS * eps_of(w) * jnp.abs(w))
         return jnp.fmax(shaped(short), long * jnp.minimum(divide(allowed, moved, 1.0), 1.0))
 
     def _classified(self) -> tuple[Array, Array]:

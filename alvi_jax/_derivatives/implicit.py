@@ -179,19 +179,19 @@ def _solve(
         size = max_norm(b)  # tolerances are absolute, and a cotangent may have any size
         b = finite_or(divide(b, size))
         may_be_multiple = not (face.kkt.structure.affine or checked.is_least_squares(solver))
-        regular = jnp.all(jnp.isfinite(sample)) & ~(may_be_multiple & converged & near_multiple)
+        regular = ~(may_be_multiple & converged & near_multiple)
         if transposed or not may_be_multiple:  # a cotangent that meets a null vector is refused
             x, accurate = solve(b)
         else:  # what a solve does not recover of a generic vector is a null vector
             generic = jnp.where(face.active, 0.0, probe(b))
             (x, found), (accurate, _) = jax.lax.map(solve, jnp.stack([b, face.matvec(generic)]))
             regular &= stays_null(face, generic - found)
+        x = jnp.where(size == 0, 0.0, x)
         # A tangent may vanish only because of a multiple root, or an infinite slope left out.
-        accurate = jnp.where(
-            size == 0, regular | transposed, regular & accurate & jnp.all(jnp.isfinite(x))
-        )
-        x = jnp.where(size == 0, 0.0, size * x)
+        regular &= jnp.all(jnp.isfinite(x) & jnp.isfinite(sample))
+        accurate = jnp.where(size == 0, regular | transposed, regular & accurate)
     if throw:
         # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.
-        return error_if(codes.raise_if_failed(x, code), ~accurate & converged, _INACCURATE)
-    return jnp.where(accurate & usable, x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))
+        messages = map(codes._message, range(1, len(codes.STATUS_NAMES)))
+        return error_if(size * x, ~(accurate & converged), _INACCURATE, *messages, index=code)
+    return jnp.where(accurate & usable, size * x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))

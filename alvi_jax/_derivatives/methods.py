@@ -148,17 +148,24 @@ def _peaceman_rachford(step: Array, inverse: Array, live: Array, shrink: float, 
     leaves less than the share `shrink` of the move."""
     tolerance = by_precision(b, 1e-13, 5e-7)
 
-    def advance(z: Array) -> Array:
-        return (2 * live - 1) * (2 * (inverse @ (z + step * b)) - z)
+    offset = 2 * step * (inverse @ b)
+
+    def advance(_: Any, z: Array) -> Array:
+        return (2 * live - 1) * (2 * (inverse @ z) - z + offset)
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         z, before, going, rounds = carry
-        for _ in range(_ROUND):
-            z, old = advance(z), z
+        old = jax.lax.fori_loop(1, _ROUND, advance, z)
+        z = advance(None, old)
         move, length = jnp.linalg.norm(jnp.stack([z - old, z]), axis=1)
         going &= (move < shrink * before) & (move > tolerance * length)
         return z, move, going, rounds + 1
 
-    first = 0 * b, jnp.full((), jnp.inf, b.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+    first = (
+        (2 * live - 1) * offset,
+        jnp.full((), jnp.inf, b.dtype),
+        jnp.ones((), bool),
+        jnp.zeros((), jnp.int32),
+    )
     z = jax.lax.while_loop(lambda c: in_any_lane(c[2]) & (c[3] < _MAX_ROUNDS), one_round, first)[0]
     return live * z

@@ -76,14 +76,14 @@ def by_rows(matvec: Linear, solve: Linear, b: Array) -> Result:
         image, *others = jax.vmap(matvec)(jnp.stack([x, probe(x) * x, probe(x, 1) * x]))
         terms = jnp.abs(b) + sum(map(jnp.abs, others))
         met = jnp.abs(b - image) <= by_precision(b, 1e-9, 2e-4) * terms
-        return x, jnp.where(met, 0.0, b - image), carry[2] + 1
+        return x, jnp.where(met, 0.0, b - image), jnp.all(met), carry[3] + 1
 
-    x, left, _ = jax.lax.while_loop(
-        lambda carry: in_any_lane(jnp.any(carry[1] != 0)) & (carry[2] < _PASSES),
+    x, _, accurate, _ = jax.lax.while_loop(
+        lambda carry: in_any_lane(~carry[2]) & (carry[3] < _PASSES),
         once,
-        (jnp.zeros_like(b), b, jnp.zeros((), jnp.int32)),
+        (jnp.zeros_like(b), b, jnp.zeros((), bool), jnp.zeros((), jnp.int32)),
     )
-    return x, jnp.all(left == 0)
+    return x, accurate
 
 
 def by_gmres(matvec: Linear, b: Array, cutoff: Array) -> Result:
