@@ -5,7 +5,7 @@ from typing import Any
 
 from .._jax.lapack import serialised
 from .._jax.programs import Closed
-from .unstopping import without_stops
+from .stop_gradients import without_stops
 
 
 def closed(fn: Callable[..., Any], *example: Any) -> Closed:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
 from jax.extend import core
 
 from .._jax.programs import REARRANGING, equations, is_inexact, is_literal, jit_body, opened
+
+T = TypeVar("T")
 
 BILINEAR = frozenset(
     "bcoo_dot_general bcsr_dot_general conv_general_dilated coo_matvec csr_matvec dot_general "
@@ -26,62 +28,66 @@ _CONSTANT, _AFFINE, _CURVED = range(3)
 NO_RULE = TypeError, ValueError, NotImplementedError  # what JAX raises for a missing derivative
 
 
-def _degrees(program: Any, inputs: Sequence[int]) -> list[int]:
+def _propagated(
+    program: Any,
+    inputs: Sequence[T],
+    constant: T,
+    rule: Callable[[Any, list[T]], list[T]],
+    body: Callable[[Any], Any] = jit_body,
+) -> list[T]:
+    """Carry labels from the inputs of a program to its results, into each call that has a `body`.
+
+    `rule` labels the results of an equation, unless all its operands are `constant`.
+    """
     jaxpr = opened(program)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(variables: Any) -> list[int]:
-        return [_CONSTANT if is_literal(var) else known.get(var, _CONSTANT) for var in variables]
+    def read(variables: Any) -> list[T]:
+        return [constant if is_literal(var) else known.get(var, constant) for var in variables]
 
     for eqn in jaxpr.eqns:
-        degrees, name = read(eqn.invars), eqn.primitive.name
-        if not any(degrees):
-            continue
-        if (body := jit_body(eqn)) is not None:
-            known.update(zip(eqn.outvars, _degrees(body, degrees), strict=True))
-            continue
-        degree = _CURVED
-        if name in _LINEAR or (name == "div" and not degrees[1]):
-            degree = max(degrees)
-        elif name in BILINEAR:
-            degree = min(sum(degrees), _CURVED)
-        known.update((var, degree if is_inexact(var) else _CURVED) for var in eqn.outvars)
+        if any(labels := read(eqn.invars)):
+            inner = body(eqn)
+            found = (
+                rule(eqn, labels)
+                if inner is None
+                else _propagated(inner, labels, constant, rule, body)
+            )
+            known.update(zip(eqn.outvars, found, strict=True))
     return read(jaxpr.outvars)
+
+
+def _degrees(eqn: Any, degrees: list[int]) -> list[int]:
+    name, degree = eqn.primitive.name, _CURVED
+    if name in _LINEAR or (name == "div" and not degrees[1]):
+        degree = max(degrees)
+    elif name in BILINEAR:
+        degree = min(sum(degrees), _CURVED)
+    return [degree if is_inexact(var) else _CURVED for var in eqn.outvars]
 
 
 def is_affine(fn: Callable[[Array], Array], x: Array) -> bool:
     """True only if `fn` is built from linear operations. A constant derivative is not enough, as
     `floor` shows."""
-    return max(_degrees(jax.make_jaxpr(fn)(x), [_AFFINE])) <= _AFFINE
+    return max(_propagated(jax.make_jaxpr(fn)(x), [_AFFINE], _CONSTANT, _degrees)) <= _AFFINE
 
 
-def _sources(program: Any, inputs: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+def _sources(eqn: Any, sources: list[set[int]]) -> list[set[int]]:
     """The inputs that each result reads in its own place; -1 stands for reading any other place."""
-    jaxpr, nothing = opened(program), frozenset[int]()
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    moving = [var for var, source in zip(eqn.invars, sources, strict=True) if source]
+    in_place = len({var.aval.shape for var in (*moving, *eqn.outvars)}) == 1
+    found = set().union(*sources) if eqn.primitive.name in _ENTRYWISE and in_place else {-1}
+    return [found] * len(eqn.outvars)
 
-    def read(variables: Any) -> list[frozenset[int]]:
-        return [nothing if is_literal(var) else known.get(var, nothing) for var in variables]
 
-    for eqn in jaxpr.eqns:
-        sources, name = read(eqn.invars), eqn.primitive.name
-        if not any(sources):
-            continue
-        body = eqn.params["call_jaxpr"] if name == "custom_jvp_call" else jit_body(eqn)
-        if body is not None:
-            known.update(zip(eqn.outvars, _sources(body, sources), strict=True))
-            continue
-        moving = [var for var, source in zip(eqn.invars, sources, strict=True) if source]
-        shapes = {var.aval.shape for var in (*moving, *eqn.outvars)}
-        found = nothing.union(*sources) if name in _ENTRYWISE and len(shapes) == 1 else {-1}
-        known.update((var, frozenset(found)) for var in eqn.outvars)
-    return read(jaxpr.outvars)
+def _value_body(eqn: Any) -> Any:
+    return eqn.params["call_jaxpr"] if eqn.primitive.name == "custom_jvp_call" else jit_body(eqn)
 
 
 def is_entrywise(fn: Callable[[Any], Any], u: Any) -> bool:
     """True only if each entry of `fn(u)`, a pytree like `u`, reads just the same entry of `u`."""
-    own = [frozenset([index]) for index in range(len(jax.tree.leaves(u)))]
-    found = _sources(jax.make_jaxpr(lambda u: fn(u))(u), own)
+    own = [{index} for index in range(len(jax.tree.leaves(u)))]
+    found = _propagated(jax.make_jaxpr(lambda u: fn(u))(u), own, set(), _sources, _value_body)
     return all(source <= allowed for source, allowed in zip(found, own, strict=True))
 
 

@@ -56,7 +56,7 @@ class Solves(NamedTuple):
         if solver is not None:
             return [matrix_free(checked.by_lineax, solver)]
         if not face.is_scaled:
-            if self._always_contracts:
+            if kkt.structure.strongly_monotone:  # then the iteration always contracts
                 return [self._by_iteration]
             return [self._by_range_space if kkt.m else self._by_iteration, self._with_scales]
         gmres, lsmr = matrix_free(checked.by_gmres), matrix_free(checked.by_lsmr)
@@ -70,10 +70,6 @@ class Solves(NamedTuple):
 
     def _onward(self, b: Array) -> Result:
         return self.solve(None, jnp.ones((), bool), b)
-
-    @property
-    def _always_contracts(self) -> bool:
-        return getattr(self.face.kkt.structure, "strongly_monotone", False)
 
     @property
     def _delta(self) -> float:
@@ -135,7 +131,7 @@ class Solves(NamedTuple):
         solve = descend
         if face.jacobian is not None:
             step, inverse = relaxation.resolvent(face.jacobian.hessian)
-            shrink = 1.0 if self._always_contracts else 0.6
+            shrink = 1.0 if face.kkt.structure.strongly_monotone else 0.6
             solve = functools.partial(
                 _peaceman_rachford, step, self._oriented(inverse), live, shrink
             )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.unstopping import as_constant
+from .._analysis.stop_gradients import as_constant
 from .._common.checks import require
 from .._common.numerics import eps_of
 from .._common.roots import falling_root

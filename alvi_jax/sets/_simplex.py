@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.unstopping import as_constant
+from .._analysis.stop_gradients import as_constant
 from .._common.checks import require, require_nonnegative
 from .._common.numerics import by_precision, divide, eps_of
 from .._common.trees import match_parameter

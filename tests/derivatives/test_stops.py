@@ -8,7 +8,7 @@ import pytest
 from jax.lax import stop_gradient
 
 import alvi_jax as alvi
-from alvi_jax._analysis.unstopping import without_stops
+from alvi_jax._analysis.stop_gradients import without_stops
 from alvi_jax._jax.programs import Closed
 
 from ..helpers import close
