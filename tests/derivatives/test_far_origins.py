@@ -35,7 +35,7 @@ SETS = {
 def slopes(name, center, other):
     """x is the projection of t + y, and y = 0 is a free variable whose origin is `other`."""
     make, moves, _ = SETS[name]
-    center = jnp.full(2, center * moves)
+    center = jnp.full(2, center if moves else 0.0)
     twice = alvi.Equality(lambda u, _: jnp.array([1.0, 2.0]) * (u[1][0] - other))
 
     def operator(u, t):
