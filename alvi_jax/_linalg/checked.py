@@ -35,13 +35,14 @@ def _tolerance(b: Array) -> float:
     return by_precision(b, 1e-10, 1e-5)
 
 
-def _passes(residual: Array, x: Array, b: Array, cutoff: Array) -> Array:
-    """From norms: a small residual, reached without leaning on singular values below the cutoff."""
+def _passes(norms: Array, cutoff: Array) -> Array:
+    """A small residual, reached without leaning on singular values below the cutoff."""
+    residual, x, b = norms
     return (residual <= _tolerance(b) * b + 10 * eps_of(b) * x) & (cutoff * x <= b)
 
 
 def _solves(residual: Array, x: Array, b: Array, cutoff: Array) -> Array:
-    return _passes(*jax.vmap(norm)(jnp.stack([residual, x, b])), cutoff)
+    return _passes(jax.vmap(norm)(jnp.stack([residual, x, b])), cutoff)
 
 
 def by_refinement(matvec: Linear, approximate: Linear, b: Array, cutoff: Array) -> Result:
@@ -64,7 +65,7 @@ def by_refinement(matvec: Linear, approximate: Linear, b: Array, cutoff: Array) 
 
     first = jnp.zeros_like(sides), sides, jnp.zeros((4, 2), b.dtype), jnp.zeros((), jnp.int32)
     x, _, squares, _ = jax.lax.while_loop(improving, refine, first)
-    return x[0], jnp.all(_passes(*jnp.sqrt(squares[:3]), cutoff))
+    return x[0], jnp.all(_passes(jnp.sqrt(squares[:3]), cutoff))
 
 
 def by_rows(matvec: Linear, solve: Linear, b: Array) -> Result:
