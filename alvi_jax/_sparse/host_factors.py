@@ -7,6 +7,7 @@ if refinement cannot make that accurate is it factorised again with pivoting.
 import contextlib
 import functools
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -83,9 +84,15 @@ class _Feral:
 
 
 class _SuperLU:
-    """LU, in the pattern's ordering, or with pivoting in an ordering that allows for it."""
+    """LU, in the pattern's ordering, or with pivoting in an ordering that allows for it.
+
+    SciPy frees factors only if the thread that made them drops them, whereas XLA calls from any.
+    So they are made and dropped in a thread of their own.
+    """
 
     def __init__(self, pattern: Pattern, pivoting: bool) -> None:
+        self._thread, self._factors = ThreadPoolExecutor(1), []
+        weakref.finalize(self, self._thread.submit, self._factors.clear).atexit = False
         self._order = np.arange(pattern.order) if pivoting else pattern.fill.permutation
         self._back = np.argsort(self._order)
         numbered = pattern.matrix(np.arange(1, pattern.size + 1))
@@ -100,8 +107,10 @@ class _SuperLU:
         matrix = self._numbered.astype(float)
         matrix.data = values[self._numbered.data - 1]
         matrix.eliminate_zeros()  # held entries then cause no fill
-        factors = splu(matrix, **self._options)
-        return lambda b: factors.solve(b[self._order])[self._back]
+        factors, options = self._factors, self._options
+        self._thread.submit(factors.clear)
+        self._thread.submit(lambda: factors.append(splu(matrix, **options))).result()
+        return lambda b: self._factors[0].solve(b[self._order])[self._back]
 
 
 class HostFactors:
