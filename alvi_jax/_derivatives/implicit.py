@@ -91,12 +91,6 @@ class UnrolledAdjoint(AbstractAdjoint):
         return raise_in_derivative(w, code) if throw else w  # the run has carried the derivative
 
 
-def attach_derivative(
-    adjoint: AbstractAdjoint, throw: bool, kkt: KKT, w: Array, code: Array
-) -> Array:
-    return adjoint._attach(throw, kkt, w, code)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solution(treedef: Any, throw: bool, leaves: list[Array], w: Array, code: Array) -> Array:
     return w

@@ -29,7 +29,7 @@ _MAX_ROUNDS = 10_000
 
 def shares_work(kkt: KKT) -> bool:
     """Whether to begin with a method that needs no scales, and whose matrices a batch can share."""
-    return relaxation.applies(kkt) or range_space.applies(kkt)
+    return kkt.structure.strongly_monotone or relaxation.applies(kkt) or range_space.applies(kkt)
 
 
 def is_dense(kkt: KKT) -> bool:

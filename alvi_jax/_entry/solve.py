@@ -15,9 +15,8 @@ from .._derivatives.implicit import (
     AbstractAdjoint,
     ImplicitAdjoint,
     UnrolledAdjoint,
-    attach_derivative,
 )
-from .._derivatives.unrolled import raise_in_derivative, unroll
+from .._derivatives.unrolled import unroll
 from .._jax.compiling import compiled_lazily
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
@@ -62,12 +61,8 @@ class Plan(eqx.Module):
     def present(self, kkt: KKT, outcome: Outcome) -> Solution:
         """Give an outcome its derivative and the user's shapes."""
         check_given_pattern(kkt)
-        x, p = outcome.x, outcome.p
-        if isinstance(self.adjoint, ImplicitAdjoint):
-            w = jnp.concatenate([x, p])
-            x, p = kkt.split(attach_derivative(self.adjoint, self.throw, kkt, w, outcome.code))
-        elif self.throw:
-            x, p = raise_in_derivative((x, p), outcome.code)
+        w = jnp.concatenate([outcome.x, outcome.p])
+        x, p = kkt.split(self.adjoint._attach(self.throw, kkt, w, outcome.code))
         average = outcome.average
         return Solution(
             value=kkt.value(x),

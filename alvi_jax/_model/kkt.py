@@ -342,7 +342,7 @@ def bind(
         forward_mode=forward_mode,
         reverse_mode=reverse_mode,
         reverse_only=any(isinstance(fn, ViaReverse) for fn in (operator, *functions)),
-        strongly_monotone=problem.strongly_monotone and not functions,
+        strongly_monotone=problem.strongly_monotone and not functions and primal._separable,
         private=tuple(private),
         work=work(operator, zeros) + 2 * work(theta, zeros),
         sparsity=Sparsity((operator, theta), problem.sparsity, layout.size),

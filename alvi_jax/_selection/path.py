@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._common.numerics import by_precision, eps_of, max_norm, probe, worst
-from .._derivatives.implicit import ImplicitAdjoint, attach_derivative
+from .._derivatives.implicit import ImplicitAdjoint
 from .._jax.control import replace, select
 from .._run import solution as codes
 from .._run.driver import Driver, Outcome
@@ -237,7 +237,7 @@ def differentiable(bilevel: Bilevel, search: Search, throw: bool, anchored: bool
             bias = pull.stiffness * (point[: bilevel.n] - pull.center)
             pull = replace(pull, stiffness=jnp.zeros_like(bias), bias=bias)
         kkt = bilevel.regularized(pull, eta)
-        return bilevel.lower(attach_derivative(ImplicitAdjoint(), throw, kkt, point, search.code))
+        return bilevel.lower(ImplicitAdjoint()._attach(throw, kkt, point, search.code))
 
     size = nodes.etas.size
     weights = _constant_term(w, range(-1, size - 1) if size > 1 else [0])

@@ -15,7 +15,6 @@ from .._model.kkt import KKT, Point
 from .base import AbstractSolver, AbstractState, Traits, count
 from .parts.lifted import project
 
-
 # A KKT map for tracing the solver's own code alone.
 _STAND_IN = SimpleNamespace(at=lambda w: SimpleNamespace(field=jnp.sin(w)), prox=jnp.multiply)
 
