@@ -1,20 +1,28 @@
 """The forces that will drive a solve, for choosing its first scales."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import max_norm, typical
+from .._common.numerics import divide
 
 _MASK_RATIO = 1e4  # a force so far above the others is a mask, if a bound can stop it
 
 
-def without_masks(force: Array, room: Array) -> Array:
+def mean_where(values: Array, chosen: Array) -> Array:
+    """The mean of the chosen entries along the last axis, which is kept. One reduction finds both
+    the sum and the count."""
+    pair = jnp.stack([jnp.where(chosen, values, 0.0), chosen.astype(values.dtype)])
+    return divide(*jnp.sum(pair, axis=-1, keepdims=True))
+
+
+def without_masks(force: Array, distance_to_bound: Array) -> Array:
     """`force`, with zeros for forbidden costs and for the slack of rows that never bind."""
-    size, stoppable = jnp.abs(force), room < jnp.inf
-    suspects = jnp.where(stoppable, size, 0.0)
+    size, stoppable = jnp.abs(force), distance_to_bound < jnp.inf
+    logs, suspect = jnp.log(size), stoppable & (size > 0)
     # Masks may be most of the entries, so the typical size is taken from the lower part.
-    usual = typical(jnp.where(suspects <= 2 * typical(suspects), suspects, 0.0))
-    certain = max_norm(jnp.where(stoppable, 0.0, size))
-    return jnp.where(
-        stoppable & (size > _MASK_RATIO * jnp.where(certain > 0, certain, usual)), 0, force
-    )
+    usual = mean_where(logs, suspect & (logs <= mean_where(logs, suspect) + math.log(2)))
+    certain = jnp.max(logs, axis=-1, keepdims=True, where=~stoppable, initial=-jnp.inf)
+    limit = jnp.where(certain > -jnp.inf, certain, usual) + math.log(_MASK_RATIO)
+    return jnp.where(stoppable & ((logs > limit) | (size == jnp.inf)), 0.0, force)

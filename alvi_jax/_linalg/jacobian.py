@@ -67,6 +67,16 @@ def materialize(linear: Linear, like: Array) -> Array:
     return jax.lax.map(linear, basis, batch_size=batch).T
 
 
+def along_rows(reduce: Callable[..., Array], hessian: Array, rows: Array, v: Array) -> Array:
+    """The sum or the maximum of each row of [[hessian, rowsᵀ], [rows, 0]] diag(v)."""
+    if rows.size == 0:
+        return reduce(hessian * v[None], axis=1)
+    x, p = jnp.split(v, [len(hessian)])
+    parts = reduce(hessian * x[None], axis=1), reduce(rows * p[:, None], axis=0)
+    top = jnp.add(*parts) if reduce is jnp.sum else jnp.maximum(*parts)
+    return jnp.concatenate([top, reduce(rows * x[None], axis=1)])
+
+
 @dataclasses.dataclass(frozen=True)
 class DenseJacobian:
     hessian: Array  # H, the derivative of G + ∇Θᵀp in x
@@ -84,6 +94,10 @@ class DenseJacobian:
             return self.hessian @ v
         x, p = jnp.split(v, [self.hessian.shape[0]])
         return jnp.concatenate([self.hessian @ x + p @ self.pushes, -(self.rows @ x)])
+
+    def largest(self, column: Array) -> Array:
+        """The largest entry in each row of |J| diag(column)."""
+        return along_rows(jnp.max, jnp.abs(self.hessian), jnp.abs(self.rows), column)
 
     def transposed(self) -> "DenseJacobian":
         return DenseJacobian(self.hessian.T, -self.pushes, -self.rows)

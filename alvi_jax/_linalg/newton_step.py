@@ -1,13 +1,13 @@
 """The linear solve of a Newton step, by whichever method suits the problem's size and structure."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import divide, finite_or, norm
+from .._common.numerics import divide, finite_or, probe
 from .._jax.control import run_if
 from .._model.kkt import KKT, Point
 from .._sparse.jacobian import SparseJacobians, plan_for
@@ -17,26 +17,27 @@ from .krylov import basis_size, gmres
 from .scaling import SAMPLED_COST, Scaling, balance, equilibrate_dense, equilibrate_sampled
 from .system import System
 
-RightHandSide = Callable[[jac.Linear], Array]  # from the product with J
+_PROBES = 4  # with fewer, the terms of too many rows cancel by chance
 
 
 class Direction(NamedTuple):
     y: Array
     error: Array  # the relative residual, where a larger δ would lessen it
-    products: Array  # with the Jacobian of G
+    products: Array | int  # with the Jacobian of G
     krylov_failed: Array
 
 
-def is_dense(kkt: KKT, method: str) -> bool:
-    if method == "auto":
-        return jac.is_small(kkt) and plan_for(kkt, method) is None
-    return method == "dense"
-
-
 def linear_solver_name(kkt: KKT, method: str) -> str:
+    """What the option `method` comes to: "dense", "sparse", "banded" or "krylov"."""
     if (plan := plan_for(kkt, method)) is not None:
         return plan.solver.name
-    return "dense" if is_dense(kkt, method) else "krylov"
+    if method == "auto":
+        return "dense" if jac.is_small(kkt) else "krylov"
+    return method
+
+
+def is_dense(kkt: KKT, method: str) -> bool:
+    return linear_solver_name(kkt, method) == "dense"
 
 
 def footprint(kkt: KKT, method: str) -> int:
@@ -65,6 +66,13 @@ class StepSolver:
         plan = plan_for(kkt, method)
         self.sparse = None if plan is None else SparseJacobians(plan, kkt)
 
+    def jacobian(self, point: Point) -> jac.Linear:
+        """A matrix or a product, in which infinite slopes count as zero."""
+        if self.dense:
+            return self.jacobians.dense(point).finite()
+        exact = self.jacobians.product(point)
+        return lambda v: finite_or(exact(v))
+
     def scaling(self, point: Point) -> tuple[Scaling, int]:
         """Scales that suit the point, and the products they took."""
         if self.dense:
@@ -78,35 +86,32 @@ class StepSolver:
         self,
         system: System,
         point: Point,
+        product: jac.Linear,
         delta: Array,
-        rhs: RightHandSide,
+        b: Array,
         forcing: Array,
         skip_krylov: Array,
     ) -> Direction:
         """`forcing` is the accuracy asked of GMRES; `skip_krylov` says it has failed before."""
-        if self.dense:
-            products = jnp.asarray(self.jacobians.dense_cost, jnp.int32)
-            return Direction(*self._factorized(system, point, delta, rhs), products, skip_krylov)
+        kkt, matvec = self.kkt, functools.partial(system.matvec, product, delta)
 
-        kkt, exact = self.kkt, self.jacobians.product(point)
+        def with_error(y: Array) -> tuple[Array, Array]:
+            return y, jnp.sqrt(divide(*jnp.sum(jnp.stack([b - matvec(y), b]) ** 2, axis=1)))
 
-        def product(v: Array) -> Array:
-            return finite_or(exact(v))
-
-        b = rhs(product)
+        if isinstance(product, jac.DenseJacobian):
+            y = system.solve(product, delta, b)
+            return Direction(*with_error(y), self.jacobians.dense_cost, skip_krylov)
         if self.sparse is not None:
             y = factor_sparse(system, self.sparse.at(point), delta).solve(b)
-            error = divide(norm(b - system.matvec(product, delta, y)), norm(b))
-            return Direction(y, error, jnp.asarray(self.sparse.cost + 2, jnp.int32), skip_krylov)
+            return Direction(*with_error(y), self.sparse.cost + 2 + _PROBES, skip_krylov)
 
-        y, cost, pending = jnp.zeros_like(b), jnp.ones((), jnp.int32), jnp.ones((), bool)
+        y, cost, pending = jnp.zeros_like(b), jnp.int32(1 + _PROBES), jnp.ones((), bool)
         if self.method == "auto" and (capacity := _free_capacity(kkt)):
             few = jnp.sum(system.free_entries()) <= capacity
             y = run_if(few, lambda _: system.solve_on_free(product, delta, b, capacity), y)
             cost, pending = jnp.where(few, cost + capacity, cost), ~few
 
         rescue = self.method == "auto" and jac.fits_fallback(kkt)
-        matvec = functools.partial(system.matvec, product, delta)
         y, error, products = run_if(
             pending & ~(skip_krylov & rescue),
             lambda _: gmres(matvec, b, forcing, max_cycles=5 if rescue else 30),
@@ -115,16 +120,19 @@ class StepSolver:
         failed = pending & (error > 0.1)
         error = jnp.where(failed, error, 0.0)  # GMRES is inexact on purpose
         if rescue:
-            y, error = run_if(
-                failed, lambda _: self._factorized(system, point, delta, rhs), (y, error)
-            )
+
+            def factorise(_: object) -> tuple[Array, Array]:
+                return with_error(system.solve(self.jacobians.dense(point).finite(), delta, b))
+
+            y, error = run_if(failed, factorise, (y, error))
             cost = jnp.where(failed, cost + kkt.n, cost)
         return Direction(y, error, cost + products, failed)
 
-    def _factorized(
-        self, system: System, point: Point, delta: Array, rhs: RightHandSide
-    ) -> tuple[Array, Array]:
-        matrix = self.jacobians.dense(point).finite()
-        b = rhs(matrix)
-        y = system.solve(matrix, delta, b)
-        return y, divide(norm(b - system.matvec(matrix, delta, y)), norm(b))
+
+def term_sizes(jacobian: jac.Linear, point: Point) -> Array:
+    """Roughly, the size of the terms in each row of F, whose rounding the row holds."""
+    w, constants = point.w, jnp.abs(jnp.concatenate([point.g, point.theta]))
+    if isinstance(jacobian, jac.DenseJacobian):
+        return jacobian.largest(jnp.abs(w)) + constants
+    slopes = jax.vmap(lambda seed: jacobian(probe(w, seed) * w))(jnp.arange(_PROBES))
+    return jnp.max(jnp.abs(slopes), axis=0) + constants

@@ -2,6 +2,8 @@
 
 Entries that a set couples share one scale, where the closed form of its prox needs that. The
 problem itself is never rescaled: the scales act through the steps of the proxes and the norms.
+
+The sweeps hold the row scales and the column scales as one array, which halves their kernels.
 """
 
 import math
@@ -13,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import divide, finite_or, probe, rms, tiny_of, typical
+from .._common.numerics import divide, finite_or, probe, tiny_of, typical
+from .._jax.one_kernel import map_rows
 from .._model.kkt import KKT, Point
-from .forces import without_masks
-from .jacobian import DenseJacobian, Linear
+from .forces import mean_where, without_masks
+from .jacobian import DenseJacobian, Linear, along_rows
 
 _UNIT_SWEEPS = 12
 _DENSE_SWEEPS = 4
@@ -60,141 +63,106 @@ class Support(NamedTuple):
     def whole(cls, kkt: KKT) -> "Support":
         return cls.of(kkt, jnp.ones(kkt.n + kkt.m, kkt.primal.layout.dtype), kkt.pool)
 
-    def tied(self, scaling: Scaling) -> Scaling:
+    def tied(self, scales: Array) -> Array:
         if self.ratio_pool is not None:
-            ratio = jnp.sqrt(divide(scaling.row, scaling.column))
+            ratio = jnp.sqrt(divide(*scales))
             factor = divide(self.ratio_pool(ratio), ratio, 1.0)
-            scaling = Scaling(scaling.row * factor, scaling.column / factor)
+            scales *= jnp.stack([factor, 1 / factor])
         if self.steps is None:
-            return scaling
-        factor = jnp.where(self.steps > 0, jnp.sqrt(divide(self.steps, scaling.step)), 1.0)
-        return Scaling(scaling.row * factor, scaling.column * factor)
+            return scales
+        factor = jnp.sqrt(divide(self.steps, scales[0] * scales[1]))
+        return scales * jnp.where(self.steps > 0, factor, 1.0)[None]
 
 
-Norms = Callable[[Scaling], tuple[Array, Array]]  # of the scaled rows and columns
+def _sweeps(support: Support, norms: Linear, count: int, start: Array) -> Array:
+    """Divide each scale by the root of the norm of its scaled row or column."""
 
+    def sweep(_: Array, scales: Array) -> Array:
+        sizes = jax.vmap(support.pool)(finite_or(norms(scales)))
+        return support.tied(scales * jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1.0)))
 
-def _ruiz(support: Support, norms: Norms, sweeps: int, start: Scaling) -> Scaling:
-    def sweep(_: Array, old: Scaling) -> Scaling:
-        rows, columns = (support.pool(finite_or(size)) for size in norms(old))
-        row, column = (divide(1.0, jnp.sqrt(size), 1.0) for size in (rows, columns))
-        return support.tied(Scaling(old.row * row, old.column * column))
-
-    return jax.lax.fori_loop(0, sweeps, sweep, start)
-
-
-def _without_units(kkt: KKT, support: Support, hessian: Array, rows: Array) -> Scaling:
-    """Scales that bring a low power mean of each row and column to 1, after Sinkhorn.
-
-    Ruiz's sweeps are content once each row has one large entry, so they leave much of the units in
-    place. Every nonzero counts here, yet one that is only rounding counts for little.
-    """
-    hessian, rows, live = jnp.sqrt(jnp.sqrt(hessian)), jnp.sqrt(jnp.sqrt(rows)), support.live
-
-    def sums(hessian: Array, rows: Array, v: Array) -> Array:
-        x, p = kkt.split(v)
-        return jnp.concatenate([hessian @ x + p @ rows, rows @ x]) if kkt.m else hessian @ x
-
-    pattern = jnp.sign(hessian), jnp.sign(rows)
-    counts = sums(*pattern, live), sums(pattern[0].T, pattern[1], live)
-
-    def sweep(_: Array, old: Scaling) -> Scaling:
-        row = old.row * sums(hessian, rows, old.column)
-        column = old.column * sums(hessian.T, rows, old.row)
-        means = (support.pool(divide(*pair)) for pair in zip((row, column), counts, strict=True))
-        row, column = (divide(1.0, jnp.sqrt(mean), 1.0) for mean in means)
-        return Scaling(old.row * row, old.column * column)
-
-    roots = jax.lax.fori_loop(0, _UNIT_SWEEPS, sweep, Scaling(live, live))
-    limit = tiny_of(live) ** -0.1
-    return jax.tree.map(lambda root: live * jnp.clip(root, 1 / limit, limit) ** 4, roots)
+    return jax.lax.fori_loop(0, count, sweep, start)
 
 
 def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, support: Support | None = None) -> Scaling:
-    hessian, rows = jnp.abs(jacobian.hessian), jnp.abs(jacobian.rows)
+    """Ruiz's sweeps are content once each row has one large entry, so they leave much of the units
+    in place. Sinkhorn's go first, and bring a low power mean of each row and column to 1. Every
+    nonzero counts in that, yet one that is only rounding counts for little."""
     support = support or Support.whole(kkt)
+    blocks = jnp.abs(jnp.stack([jacobian.hessian, jacobian.hessian.T])), jnp.abs(jacobian.rows)
 
-    def largest(hessian: Array, outer: Array, inner: Array) -> Array:
-        x, p = kkt.split(inner)
-        top = jnp.maximum(
-            jnp.max(hessian * x[None, :], axis=1), jnp.max(rows * p[:, None], axis=0, initial=0.0)
-        )
-        return outer * jnp.concatenate([top, jnp.max(rows * x[None, :], axis=1)])
+    def norms(reduce: Callable[..., Array], hessians: Array, rows: Array, scales: Array) -> Array:
+        pairs = hessians, scales[::-1]
+        return scales * map_rows(lambda pair: along_rows(reduce, pair[0], rows, pair[1]), pairs)
 
-    return _ruiz(
-        support,
-        lambda s: (largest(hessian, s.row, s.column), largest(hessian.T, s.column, s.row)),
-        _DENSE_SWEEPS,
-        _coarsened(kkt, _without_units(kkt, support, hessian, rows)),
-    )
+    live, roots = jnp.stack([support.live] * 2), [jnp.sqrt(jnp.sqrt(block)) for block in blocks]
+    counts = jnp.maximum(norms(jnp.sum, *map(jnp.sign, blocks), live), 1.0)
+    untied, limit = Support(support.live, support.pool), tiny_of(live) ** -0.1
+    scales = _sweeps(untied, lambda s: norms(jnp.sum, *roots, s) / counts, _UNIT_SWEEPS, live)
+    scales = _coarsened(kkt, live * jnp.clip(scales, 1 / limit, limit) ** 4)
+    return Scaling(*_sweeps(support, lambda s: norms(jnp.max, *blocks, s), _DENSE_SWEEPS, scales))
 
 
 def equilibrate_sampled(kkt: KKT, product: Linear, support: Support | None = None) -> Scaling:
     """From random products alone."""
     whole, support = support is None, support or Support.whole(kkt)
-    live, zeros = support.live, jnp.zeros_like(support.live)
+    live = support.live
     # Without a reverse mode, the columns are taken to be of the size of the rows.
     reverse = kkt.structure.reverse_mode
     transposed = jax.linear_transpose(product, live) if reverse else lambda v: (product(v),)
 
-    def norms(scaling: Scaling) -> tuple[Array, Array]:
-        def add(seed: Array, tops: tuple[Array, Array]) -> tuple[Array, Array]:
-            v = probe(live, seed)
-            rows = scaling.row * product(scaling.column * v)
-            columns = scaling.column * transposed(scaling.row * v)[0]
-            return jnp.hypot(tops[0], rows), jnp.hypot(tops[1], columns)
+    def norms(scales: Array) -> Array:
+        def add(seed: Array, total: Array) -> Array:
+            row, column = scales * probe(live, seed)[None]
+            return jnp.hypot(total, scales * jnp.stack([product(column), *transposed(row)]))
 
-        rows, columns = jax.lax.fori_loop(0, _SAMPLES, add, (zeros, zeros))
-        return rows / _SAMPLES**0.5, columns / _SAMPLES**0.5
+        return jax.lax.fori_loop(0, _SAMPLES, add, jnp.zeros_like(scales)) / _SAMPLES**0.5
 
-    start = Scaling(live, live)
+    start = live
     if kkt.m and not whole:
         # Once ∇Θ has unit size the sweeps are content with an H of any smaller one.
         on_x = jnp.where(jnp.arange(live.size) < kkt.n, live, 0.0)
-        slopes, rows = kkt.split(support.pool(finite_or(norms(Scaling(live, on_x))[0])))
+        slopes, rows = kkt.split(support.pool(finite_or(norms(jnp.stack([live, on_x]))[0])))
         slope = typical(jnp.where(slopes > tiny_of(live) ** 0.5, slopes, 0.0))
         x = divide(1.0, jnp.sqrt(slope), 1.0)
-        scale = live * jnp.concatenate([jnp.full_like(slopes, x), divide(1.0, rows, 1.0) / x])
-        start = Scaling(scale, scale)
-    return support.tied(_coarsened(kkt, _ruiz(support, norms, _SAMPLED_SWEEPS, start)))
+        start = live * jnp.concatenate([jnp.full_like(slopes, x), divide(1.0, rows, 1.0) / x])
+    scales = _sweeps(support, norms, _SAMPLED_SWEEPS, jnp.stack([start] * 2))
+    return Scaling(*support.tied(_coarsened(kkt, scales)))
 
 
-def _coarsened(kkt: KKT, scaling: Scaling) -> Scaling:
+def _parts(kkt: KKT) -> Array:
+    """Two rows, which mark the entries of x and those of p."""
+    in_x = jnp.arange(kkt.n + kkt.m) < kkt.n
+    return jnp.stack([in_x, ~in_x])
+
+
+def _coarsened(kkt: KKT, scales: Array) -> Array:
     """Make scales equal within x, and within p, unless they are far off the mean. That keeps the
     noise of an estimate out of a tidy problem."""
-
-    def snap(scale: Array) -> Array:
-        mean = typical(scale)
-        powers = jnp.trunc(jnp.log(divide(scale, mean, 1.0)) / math.log(_COARSENESS))
-        return jnp.where(scale > 0, mean * _COARSENESS**powers, 0.0)
-
-    return jax.tree.map(lambda s: jnp.concatenate([snap(part) for part in kkt.split(s)]), scaling)
-
-
-def _slope(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Array:
-    """The size of the scaled H."""
-    x_row, x_column = kkt.split(scaling.row)[0], kkt.split(scaling.column)[0]
-    along = jnp.concatenate([x_column * probe(point.x), jnp.zeros_like(point.p)])
-    return rms(finite_or(x_row * kkt.split(product(along))[0]))
-
-
-def _traded(scaling: Scaling, point: Point, stiffness: Array) -> Scaling:
-    """Divide the scaled H by `stiffness`, and leave the scaled ∇Θ as it is."""
-    factor = divide(1.0, jnp.sqrt(stiffness), 1.0)
-    factors = jnp.concatenate([jnp.full_like(point.x, factor), jnp.full_like(point.p, 1 / factor)])
-    return Scaling(scaling.row * factors, scaling.column * factors)
+    logs, parts, unit = jnp.log(scales), _parts(kkt)[:, None], math.log(_COARSENESS)
+    mean = jnp.where(parts[0], *mean_where(logs[None], parts & (scales > 0)[None]))
+    return jnp.exp(mean + unit * jnp.trunc((logs - mean) / unit))
 
 
 def balance(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Scaling:
-    """Trade the scale of x against that of p, for steps from `point`.
+    """Trade the scale of x against that of p, for steps from `point`. That divides the scaled H by
+    a stiffness, and leaves the scaled ∇Θ as it is.
 
-    Equilibration cannot see the units of G in a linear program, where G has no slope.
+    Equilibration cannot see the units of G in a linear program, where G has no slope. There the
+    stiffness is a force over the distance that x may have to go.
     """
     if kkt.m == 0:
         return scaling
-    (x_row, p_row), x_column = kkt.split(scaling.row), kkt.split(scaling.column)[0]
-    g = without_masks(x_row * point.g, kkt.domain.distance_to_bound(point.x, point.g))
-    theta = without_masks(p_row * point.theta, kkt.dual.distance_to_bound(point.p, -point.theta))
-    stiffness = _slope(kkt, scaling, point, product)
-    stiffness += divide(rms(g), rms(point.x / x_column) + rms(theta))
-    return _traded(scaling, point, stiffness)
+    x, parts, row, column = point.x, _parts(kkt), scaling.row, scaling.column
+    slope = finite_or(row * product(jnp.where(parts[0], column * probe(column), 0.0)))
+    unloaded = Point(x, point.p, point.g, point.theta, point.g)
+    forces = jnp.where(parts, (row * unloaded.field)[None], 0.0)
+    forces = without_masks(forces, kkt.distance_to_bound(unloaded)[None])
+    # A bound is a better origin than zero, which may be anywhere.
+    below, above = (kkt.domain.distance_to_bound(x, jnp.full_like(x, sign)) for sign in (1, -1))
+    extent = jnp.pad(jnp.minimum(jnp.abs(x), jnp.minimum(below, above)), (0, kkt.m)) / column
+    vectors = jnp.stack([jnp.where(parts[0], slope, 0.0), extent, *forces])
+    slope, extent, g, theta = jnp.sqrt(jnp.sum(vectors**2, axis=1) / kkt.n)
+    stiffness = slope + divide(g, extent + theta * (kkt.n / kkt.m) ** 0.5)
+    factors = jnp.where(stiffness > 0, stiffness, 1.0) ** jnp.where(parts[0], -0.5, 0.5)
+    return Scaling(row * factors, column * factors)

@@ -44,18 +44,35 @@ def lu_solver(matrix: Array) -> Linear:
     return functools.partial(serial, solve)
 
 
+def row_echelon(wide: Array) -> Array:
+    """The U of a wide matrix's LU, with L below it. Accelerators batch only square factorisations,
+    while a CPU is spared XLA's slow loop that turns pivots into a permutation."""
+
+    def by_square(wide: Array) -> Array:
+        square, rest = jnp.split(wide, [len(wide)], axis=1)
+        factors, _, permutation = jax.lax.linalg.lu(square)
+        rest = jax.lax.linalg.triangular_solve(
+            factors, rest[permutation], left_side=True, lower=True, unit_diagonal=True
+        )
+        return jnp.hstack([factors, rest])
+
+    def at_once(wide: Array) -> Array:
+        return serial(jax.lax.linalg.lu, wide)[0]
+
+    return jax.lax.platform_dependent(wide, cpu=at_once, default=by_square)
+
+
 def solve_once(matrix: Array) -> Linear:
-    """For one right-hand side. Factorising [matrix, b] pivots and forward-substitutes b on the way,
-    which spares XLA's slow loop that turns pivots into a permutation."""
+    """For one right-hand side, which is reduced along with the matrix."""
     if in_one_kernel():
         return functools.partial(eliminate, matrix)
 
     def solve(b: Array) -> Array:
-        factors = jax.lax.linalg.lu(jnp.concatenate([matrix, b[:, None]], axis=1))[0]
-        upper, reduced = factors[:, :-1], factors[:, -1:]
-        return jax.lax.linalg.triangular_solve(upper, reduced, left_side=True)[:, 0]
+        upper, reduced = jnp.split(row_echelon(jnp.hstack([matrix, b[:, None]])), [b.size], axis=1)
+        triangular = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
+        return serial(triangular, upper, reduced)[:, 0]
 
-    return functools.partial(serial, solve)
+    return solve
 
 
 @dataclasses.dataclass

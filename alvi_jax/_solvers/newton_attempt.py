@@ -5,33 +5,34 @@ points of the domain. Each step also moves μ towards a target that shrinks with
 and Zhou's method, and adds a proximal term δ (w - w_k) that keeps the system solvable.
 
 The method runs in attempts. One that stalls is followed by another with fresh scales, and with or
-without smoothing in turn: each kind solves problems on which the other sticks.
+without smoothing in turn: each kind solves problems on which the other sticks. Plain equations have
+nothing to smooth, so they get Levenberg and Marquardt's steps in its place.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import by_precision, divide, eps_of, finite_or, probe, rms
+from .._common.numerics import by_precision, divide, eps_of, finite_or, rms
 from .._jax.control import replace, select
 from .._jax.one_kernel import map_rows
-from .._linalg import jacobian as jac
-from .._linalg.newton_step import StepSolver
+from .._linalg.jacobian import DenseJacobian
+from .._linalg.newton_step import StepSolver, term_sizes
 from .._linalg.scaling import Scaling
 from .._linalg.system import System
 from .._model.kkt import KKT, Point
 from .base import AbstractState, count
-from .parts.warm import tight_rows
 
 _MAX_BACKTRACKS = 20
 _MEMORY = 5  # past merits that the line search may compare with
 _ROUNDINGS = 4  # a row this many units in the last place from zero is taken to be zero
-_PROBES = 4  # with fewer, the terms of too many rows cancel by chance
 _REFINE_EVERY = 4  # steps; fewer than an ordinary attempt's patience
 _GENTLE = 1e-6  # the share of a step that a start without its multipliers moves
+_ACTIVE = 0.03  # for such a start, the slack of an active row over the unbalanced force
+_OVERSHOOT = 100  # the growth in the merit at which the first move is shortened
 _LEAST_MOVE = 1e-4, 0.1  # in float64 and float32: the share of an entry that its terms should move
 SEEK_MULTIPLIERS = -1  # the index of the attempt that such a start gets first
 
@@ -40,86 +41,84 @@ class Iterate(eqx.Module):
     z: Array
     mu: Array
     point: Point
-    normal: Array  # N(z), scaled
 
-    def excess(self, noise: Array) -> Array:
-        """The part of N that is not rounding, which in rows of large units would hide the rest."""
-        return self.normal - jnp.clip(self.normal, -noise, noise)
 
-    def merit(self, noise: Array) -> Array:
-        return finite_or(jnp.hypot(rms(self.excess(noise)), self.mu), jnp.inf)
+class Control(NamedTuple):
+    """An attempt's scalars. They are carried as one array, since each would be a kernel."""
+
+    damping: Any  # δ over the relative merit
+    least_delta: Any
+    first_merit: Any
+    best_merit: Any
+    progress_merit: Any  # the merit at the last progress
+    patience: Any  # the steps that may pass without progress
+    remaining: Any  # of those
+    steps: Any
+    smooth: Any  # 1 or 0
 
 
 class Attempt(AbstractState):
     iterate: Iterate
     scaling: Scaling
-    damping: Array  # δ over the relative merit
-    least_delta: Array
-    first_merit: Array
+    control: Array
     merits: Array
-    mark: Array  # the merit at the last progress
-    idle: Array  # steps since then
-    patience: Array
-    steps: Array
     best: Point
-    best_merit: Array
     krylov_failed: Array
 
     @property
     def stalled(self) -> Array:
-        return self.idle >= self.patience
+        return Control(*self.control).remaining <= 0
 
 
 def _evaluate(kkt: KKT, scaling: Scaling, z: Array, mu: Array) -> Iterate:
-    point = kkt.at(kkt.prox(z, scaling.step, mu * scaling.column))
-    force, reaction = scaling.row * point.field, (z - point.w) / scaling.column
+    return Iterate(z, mu, kkt.at(kkt.prox(z, scaling.step, mu * scaling.column)))
+
+
+def _normal(scaling: Scaling, at: Iterate) -> Array:
+    """N(z), scaled."""
+    force, reaction = scaling.row * at.point.field, (at.z - at.point.w) / scaling.column
     # A mask's force cancels its bound's reaction only to rounding, which is vast.
-    lost = jnp.abs(force + reaction) < _ROUNDINGS * eps_of(z) * jnp.abs(reaction)
-    return Iterate(z, mu, point, jnp.where(lost, 0.0, force + reaction))
+    lost = jnp.abs(force + reaction) < _ROUNDINGS * eps_of(force) * jnp.abs(reaction)
+    return jnp.where(lost, 0.0, force + reaction)
 
 
-def _terms(kkt: KKT, point: Point) -> Array:
-    """Roughly, the size of the terms in each row of F, from products with the Jacobian."""
-    w = point.w
-    moves = jax.vmap(lambda seed: probe(w, seed) * w)(jnp.arange(_PROBES))
-    slopes = map_rows(lambda v: jax.jvp(lambda w: kkt.at(w).field, (w,), (v,))[1], moves)
-    constants = jnp.concatenate([point.g, point.theta])
-    return jnp.max(finite_or(jnp.abs(slopes)), axis=0) + jnp.abs(constants)
+def _merit(normal: Array, noise: Any, mu: Any) -> Array:
+    """Along the last axis. It omits rounding, which in rows of large units would hide the rest."""
+    excess = jnp.maximum(jnp.abs(normal) - noise, 0.0)
+    return finite_or(jnp.sqrt(jnp.mean(excess**2, axis=-1) + mu**2), jnp.inf)
 
 
-def _noise(kkt: KKT, state: Attempt) -> tuple[Array, Array]:
-    """The rounding that each row of N may hold, and how much of a row the next step ignores.
-
-    Steps that chase rounding in large rows keep upsetting small ones, as at the end of a long
-    trajectory. Yet in float32 the tolerance is only a few roundings, so some steps must chase it.
-    """
-    z, w, scaling = state.iterate.z, state.iterate.point.w, state.scaling
-    of_terms = _ROUNDINGS * eps_of(z) * scaling.row * _terms(kkt, state.iterate.point)
-    noise = of_terms + _ROUNDINGS * eps_of(z) * jnp.abs(w) / scaling.column
-    of_free = jnp.where(state.steps % _REFINE_EVERY == 0, 0.0, of_terms)  # no projection rounds it
-    return noise, jnp.where(z == w, of_free, noise)
+def _is_plain(kkt: KKT) -> bool:
+    """Whether the problem is only G(x) = 0."""
+    return kkt.primal.is_everything and not kkt.m
 
 
-def _stretched(kkt: KKT, scaling: Scaling, point: Point) -> Scaling:
+def _stretched(linear: StepSolver, scaling: Scaling, point: Point) -> Scaling:
     """Coupled entries share the step of the stiffest, such as a tiny share under a logarithm. It is
     lengthened until the others' forces are no longer lost in the rounding of z."""
-    needed = by_precision(point.x, *_LEAST_MOVE) * divide(jnp.abs(point.w), _terms(kkt, point))
+    kkt, terms = linear.kkt, term_sizes(linear.jacobian(point), point)
+    needed = by_precision(terms, *_LEAST_MOVE) * divide(jnp.abs(point.w), terms)
     factor = jnp.clip(kkt.pool(divide(needed, scaling.step)), 1.0, eps_of(needed) ** -0.75)
     factor = jnp.sqrt(factor.at[kkt.n :].set(1.0))
     return Scaling(scaling.row * factor, scaling.column * factor)
 
 
-def _first_argument(kkt: KKT, scaling: Scaling, start: Point, gentle: Array) -> Array:
-    """The first z. Without its multipliers a solution's forces are far from balanced, so a `gentle`
-    start stays on the face that it is on, and makes the tight rows active."""
-    z = start.w - scaling.step * start.field
-    if not kkt.m:
-        return z
-    x_step, p_step = kkt.split(scaling.step)
-    x = start.x if kkt.primal.separable else start.x - _GENTLE * x_step * start.force
-    inward = _GENTLE * kkt.split(scaling.column)[1] * rms(start.x / kkt.split(scaling.column)[0])
-    p = jnp.where(tight_rows(kkt, start), kkt.dual.prox(inward), p_step * start.theta)
-    return jnp.where(gentle, jnp.concatenate([x, p]), z)
+def _first_move(kkt: KKT, scaling: Scaling, start: Point, gentle: Array, distance: Array) -> Array:
+    """From the start to the first z: a step along the force, which guesses the active set.
+
+    Entries with no bound need no guess, and their rows may have any order and sign, so they stay.
+    Without its multipliers a solution's forces are far from balanced, so a `gentle` start stays on
+    the face that it is on, and makes the rows active that are nearly so.
+    """
+    x, p = kkt.split(-scaling.step * start.field)
+    if kkt.primal.separable and not kkt.structure.has_regularizer:
+        below, above = (kkt.domain.distance_to_bound(start.x, jnp.full_like(x, s)) for s in (1, -1))
+        x = jnp.where(jnp.minimum(below, above) == jnp.inf, 0.0, x)
+    if kkt.m:
+        size = distance * kkt.split(scaling.column)[1]
+        x = jnp.where(gentle, 0.0 if kkt.primal.separable else _GENTLE * x, x)
+        p = jnp.where(gentle & (jnp.abs(p) <= _ACTIVE * size), kkt.dual.prox(_GENTLE * size), p)
+    return jnp.concatenate([x, p])
 
 
 def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
@@ -127,133 +126,163 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
     kkt = linear.kkt
     scaling, cost = linear.scaling(start)
     if not (kkt.primal.separable or kkt.structure.affine):
-        scaling = select(index >= 2, _stretched(kkt, scaling, start), scaling)
+        scaling = select(index >= 2, _stretched(linear, scaling, start), scaling)
     gentle = index == SEEK_MULTIPLIERS
     smooth = (index % 2 == 1) & ~gentle
-    distance = rms(kkt.natural_map(start, scaling.step) / scaling.column)
-    # A later attempt starts where the residual understates the distance to a solution.
-    widening = 10.0 ** jnp.minimum(index // 2, 3 * kkt.structure.affine).astype(distance.dtype)
-    mu = jnp.where(smooth, widening * distance, 0.0)
-    iterate = _evaluate(kkt, scaling, _first_argument(kkt, scaling, start, gentle), mu)
-    merit = iterate.merit(jnp.zeros_like(mu))
+    natural = kkt.natural_map(start, scaling.step) / scaling.column
+    distance = rms(natural)
+    mu = jnp.where(smooth & (not _is_plain(kkt)), distance, 0.0)
+    move = _first_move(kkt, scaling, start, gentle, distance)
+
+    def trial(length: Any) -> tuple[Iterate, Array]:
+        z = start.w + jnp.where(natural == 0, 1.0, length) * move  # active entries keep their force
+        new = _evaluate(kkt, scaling, z, length * mu)
+        return new, _merit(_normal(scaling, new), 0.0, new.mu)
+
+    def shorten(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        return *trial(0.1 ** carry[2].astype(mu.dtype)), carry[2] + 1
+
+    if kkt.structure.affine:
+        # A later attempt starts where the residual understates the distance to a solution.
+        mu *= 10.0 ** jnp.minimum(index // 2, 3).astype(mu.dtype)
+        iterate, merit, trials = *trial(1.0), 1
+    else:
+        iterate, merit, trials = jax.lax.while_loop(
+            lambda carry: (carry[1] > _OVERSHOOT * distance) & (carry[2] < 12) | (carry[2] == 0),
+            shorten,
+            (Iterate(move, mu, start), mu, count(0)),
+        )
     patience = jnp.where(gentle, 2, jnp.where(smooth, 20, 6) * (1 + index // 2))
+    control = Control(
+        damping=1e-4,
+        least_delta=by_precision(merit, 1e-7, 1e-4),
+        first_merit=merit,
+        best_merit=jnp.inf,
+        progress_merit=merit,
+        patience=patience,
+        remaining=jnp.where(merit < jnp.inf, patience, 0),
+        steps=0,
+        smooth=smooth,
+    )
     return Attempt(
         point=start,
-        evals=count(cost + 1),
+        evals=count(cost + trials),
         iterate=iterate,
         scaling=scaling,
-        damping=jnp.full_like(merit, 1e-4),
-        least_delta=jnp.full_like(merit, by_precision(merit, 1e-7, 1e-4)),
-        first_merit=merit,
+        control=jnp.array(control, merit.dtype),
         merits=jnp.full(_MEMORY, merit),
-        mark=merit,
-        idle=count(jnp.where(merit < jnp.inf, 0, patience)),
-        patience=count(patience),
-        steps=count(0),
         best=start,
-        best_merit=jnp.full_like(merit, jnp.inf),
         krylov_failed=jnp.zeros((), bool),
     )
 
 
-def advance(linear: StepSolver, state: Attempt) -> Attempt:
-    kkt, old, scaling = linear.kkt, state.iterate, state.scaling
-    noise, ignored = _noise(kkt, state)
-    old_merit, excess = old.merit(noise), old.excess(noise)
-    # Once all is rounding, one more step may still refine it.
-    normal = jnp.where((old.excess(ignored) != 0) | (old_merit == 0), old.normal, 0.0)
-    shrunk = jnp.minimum(divide(old_merit, state.first_merit), 1.0)
-    # μ falls fastest where the iterate is closest to the path N = 0.
-    pace = jnp.clip(2 * divide(rms(excess), old.mu), 0.2, 0.5)
-    target = jnp.minimum(old.mu, pace * old_merit)
-    delta = jnp.maximum(state.damping * shrunk, state.least_delta)
-    drift = jax.jvp(
-        lambda mu: kkt.prox(old.z, scaling.step, mu * scaling.column),
-        (old.mu,),
-        (target - old.mu,),
-    )[1]
-    drift = finite_or(drift) / scaling.column  # the change in w that the change in μ brings
+def _least_squares(jacobian: DenseJacobian, scaling: Scaling, b: Array) -> tuple[Array, Array]:
+    """The H and the right-hand side of the normal equations."""
+    scaled = scaling.row[:, None] * jacobian.hessian * scaling.column[None]
+    gram = map_rows(lambda column: column @ scaled, scaled.T)
+    return gram / scaling.row[:, None] / scaling.column[None], b @ scaled
 
-    def rhs(jacobian: jac.Linear) -> Array:
-        pushed = finite_or(scaling.row * jacobian(scaling.column * drift))
-        return (1 - delta) * drift - pushed - normal
+
+def advance(linear: StepSolver, state: Attempt) -> Attempt:
+    kkt, old, scaling, control = linear.kkt, state.iterate, state.scaling, Control(*state.control)
+    w, normal, jacobian = old.point.w, _normal(scaling, old), linear.jacobian(old.point)
+    of_terms = _ROUNDINGS * eps_of(w) * scaling.row * term_sizes(jacobian, old.point)
+    noise = of_terms + _ROUNDINGS * eps_of(w) * jnp.abs(w) / scaling.column
+    off_path = _merit(normal, noise, 0.0)
+    old_merit = jnp.hypot(off_path, old.mu)
+    # Steps that chase rounding in large rows keep upsetting small ones, as at the end of a long
+    # trajectory. Yet in float32 the tolerance is only a few roundings, so some steps must chase it
+    # where no projection rounds. And once all is rounding, one more step may still refine it.
+    of_free = jnp.where(control.steps % _REFINE_EVERY == 0, 0.0, of_terms)
+    ignored = (jnp.abs(normal) <= jnp.where(old.z == w, of_free, noise)) & (old_merit != 0)
+    b = jnp.where(ignored, 0.0, -normal)
+    shrunk = jnp.minimum(divide(old_merit, control.first_merit), 1.0)
+    delta = jnp.maximum(control.damping * shrunk, control.least_delta)
+    # μ falls fastest where the iterate is closest to the path N = 0.
+    pace = jnp.clip(2 * divide(off_path, old.mu), 0.2, 0.5)
+    fall = jnp.minimum(old.mu, pace * old_merit) - old.mu
+    proximal = delta
+    if not _is_plain(kkt):
+        at = lambda mu: kkt.prox(old.z, scaling.step, mu * scaling.column)  # noqa: E731
+        drift = finite_or(jax.jvp(at, (old.mu,), (fall,))[1])  # in w, as μ falls
+        b += (1 - delta) * drift / scaling.column - finite_or(scaling.row * jacobian(drift))
+    elif isinstance(jacobian, DenseJacobian):
+        damped = *_least_squares(jacobian, scaling, b), jnp.zeros_like(delta)
+        hessian, b, proximal = select(control.smooth > 0, damped, (jacobian.hessian, b, delta))
+        jacobian = replace(jacobian, hessian=hessian)
 
     system = System(kkt, scaling, old.z, old.mu * scaling.column)
     forcing = jnp.clip(shrunk, by_precision(shrunk, 1e-5, 1e-3), 1e-2)
     y, error, cost, krylov_failed = linear.solve(
-        system, old.point, delta, rhs, forcing, state.krylov_failed
+        system, old.point, jacobian, delta, b, forcing, state.krylov_failed
     )
-    reference = jnp.max(state.merits)
 
-    def trial(carry: tuple[Array, ...]) -> tuple[Any, ...]:
-        length, _, _, trials = carry
-        length = jnp.where(trials == 0, 1.0, length * jnp.where(trials < 4, 0.5, 0.25))
-        new = _evaluate(
-            kkt,
-            scaling,
-            old.z + length * scaling.column * y,
-            old.mu + length * (target - old.mu),
-        )
-        proximal = delta * (new.point.w - old.point.w) / scaling.column
-        merit = replace(new, normal=new.normal + proximal).merit(noise)
-        return length, new, merit <= reference - 1e-4 * length * old_merit, trials + 1
+    def length_of(trial: Array) -> Array:
+        """The last trial has no length, and so leads back to the old iterate."""
+        halvings = jnp.maximum(trial, 2 * trial - 3).astype(w.dtype)
+        return jnp.where(trial < _MAX_BACKTRACKS, jnp.exp2(-halvings), 0.0)
 
-    length, new, accepted, trials = jax.lax.while_loop(
-        lambda carry: ~carry[2] & (carry[3] < _MAX_BACKTRACKS),
-        trial,
-        (jnp.ones_like(delta), old, jnp.zeros((), bool), count(0)),
-    )
-    new = select(accepted, new, old)
-    merit = new.merit(noise)
-    progress = merit < 0.7 * state.mark
-    # Eliminating the multipliers loses digits as δ falls, so δ follows the error of the solve.
-    accurate = error < by_precision(error, 1e-5, 3e-3)
-    passable = error < by_precision(error, 1e-3, 1e-1)
-    # A full and accurate step that gains little was held back by δ alone.
-    held_back = accurate & (length == 1) & (merit > 0.5 * old_merit) & (old.mu == 0)
-    relief = jnp.where(held_back, 0.01, 1.0).astype(delta.dtype)
-    damping = state.damping * jnp.where(accepted, jnp.where(length == 1, 0.3, 1.0), 100.0)
-    damping *= relief
-    least_delta = jnp.where(
-        passable, state.least_delta * relief * jnp.where(accurate, 0.2, 1.0), 10 * delta
-    )
-    best, best_merit = select(
-        merit <= state.best_merit, (new.point, merit), (state.best, state.best_merit)
-    )
+    def backtrack(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        trial = carry[2] + 1
+        length = length_of(trial)
+        z = jnp.where(length > 0, old.z + length * scaling.column * y, old.z)
+        new = _evaluate(kkt, scaling, z, old.mu + jnp.where(length > 0, length * fall, 0.0))
+        normal, pull = _normal(scaling, new), proximal * (new.point.w - w) / scaling.column
+        return new, _merit(jnp.stack([normal, normal + pull]), noise[None], new.mu), trial
+
+    def refused(carry: tuple[Iterate, Array, Array]) -> Array:
+        _, merits, trial = carry
+        enough = jnp.max(state.merits) - 1e-4 * length_of(trial) * old_merit
+        return (trial < 0) | ~(merits[1] <= enough) & (trial < _MAX_BACKTRACKS)
+
+    first = old, jnp.zeros(2, w.dtype), count(-1)
+    new, (merit, _), trial = jax.lax.while_loop(refused, backtrack, first)
+    slow = (merit > 0.5 * old_merit) & (old.mu == 0)
     return replace(
         state,
         point=new.point,
-        evals=state.evals + cost + trials + _PROBES,
+        evals=state.evals + cost + trial + 1,
         iterate=new,
-        steps=state.steps + 1,
-        damping=jnp.clip(damping, eps_of(delta), 1.0),
-        least_delta=jnp.clip(least_delta, by_precision(delta, 1e-13, 1e-6), 1e-2),
+        control=jnp.array(_adapted(control, merit, trial, delta, error, slow), w.dtype),
         merits=jnp.append(state.merits[1:], merit),
-        mark=jnp.where(progress, merit, state.mark),
-        idle=jnp.where(progress, 0, state.idle + jnp.where(accepted, count(1), 3)),
-        best=best,
-        best_merit=best_merit,
+        best=select(merit <= control.best_merit, new.point, state.best),
         krylov_failed=krylov_failed,
     )
 
 
+def _adapted(
+    old: Control, merit: Array, backtracks: Array, delta: Array, error: Array, slow: Array
+) -> Control:
+    """After a step, whose linear solve had a relative `error`."""
+    accepted, full = backtracks < _MAX_BACKTRACKS, backtracks == 0
+    # Eliminating the multipliers loses digits as δ falls, so δ follows the error of the solve.
+    accurate = error < by_precision(error, 1e-5, 3e-3)
+    passable = error < by_precision(error, 1e-3, 1e-1)
+    # A full and accurate step that gains little was held back by δ alone.
+    relief = jnp.where(accurate & full & slow, 0.01, 1.0)
+    damping = old.damping * relief * jnp.where(accepted, jnp.where(full, 0.3, 1.0), 100.0)
+    least = jnp.where(passable, old.least_delta * relief * jnp.where(accurate, 0.2, 1), 10 * delta)
+    progress = merit < 0.7 * old.progress_merit
+    return old._replace(
+        damping=jnp.clip(damping, eps_of(delta), 1.0),
+        least_delta=jnp.clip(least, by_precision(delta, 1e-13, 1e-6), 1e-2),
+        best_merit=jnp.minimum(merit, old.best_merit),
+        progress_merit=jnp.where(progress, merit, old.progress_merit),
+        remaining=jnp.where(progress, old.patience, old.remaining - jnp.where(accepted, 1, 3)),
+        steps=old.steps + 1,
+    )
+
+
 def unstarted(kkt: KKT, start: Point) -> Attempt:
-    """An attempt that has already stalled at `start`, so that a review begins the first."""
-    zero, vector = jnp.zeros((), start.x.dtype), jnp.zeros_like(start.w)
+    """An attempt that has already stalled at `start`, so that the first can begin."""
+    vector = jnp.zeros_like(start.w)
     return Attempt(
         point=start,
         evals=count(0),
-        iterate=Iterate(z=vector, mu=zero, point=start, normal=vector),
+        iterate=Iterate(vector, jnp.zeros((), vector.dtype), start),
         scaling=Scaling(vector, vector),
-        damping=zero,
-        least_delta=zero,
-        first_merit=zero,
-        merits=jnp.zeros(_MEMORY, zero.dtype),
-        mark=zero,
-        idle=count(0),
-        patience=count(0),
-        steps=count(0),
+        control=jnp.zeros(len(Control._fields), vector.dtype),
+        merits=jnp.zeros(_MEMORY, vector.dtype),
         best=start,
-        best_merit=zero,
         krylov_failed=jnp.zeros((), bool),
     )

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._jax.lapack import serial
 from .._linalg.jacobian import Linear
+from .._linalg.system import row_echelon
 from .indexing import take
 from .pattern import Pattern
 
@@ -75,7 +76,7 @@ class Band:
         def eliminate(left_over: Array, strip: Array) -> tuple[Array, tuple[Array, Array]]:
             # The identity on the right records the row operations, for the right-hand sides.
             panel = jnp.vstack([jnp.pad(left_over, ((0, 0), (0, size))), strip])
-            upper = jnp.triu(serial(jax.lax.linalg.lu, jnp.hstack([panel, identity]))[0])
+            upper = jnp.triu(row_echelon(jnp.hstack([panel, identity])))
             return upper[size:, size : 3 * size], (upper[:size, : 3 * size], upper[:, 3 * size :])
 
         uppers, operations = jax.lax.scan(eliminate, strips[0, :, size:], strips[1:])[1]

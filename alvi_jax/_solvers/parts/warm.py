@@ -9,16 +9,16 @@ from ..._jax.one_kernel import map_rows
 from ..._model.kkt import KKT, Point
 
 _NEAR = 0.1  # the relative distance from a solution
-_TIGHT = 0.01  # the relative slack of a row that is taken to be active
-_SHAKE = 1e-3
+_ACTIVE = 0.01  # the relative slack of a row that is taken to be active
+_PERTURBATION = 1e-3
 
 
 def is_near_solution(kkt: KKT, point: Point) -> Array:
     """Whether the forces nearly balance, beside their own terms. Costs one evaluation of G."""
     w = point.w
-    x, p = kkt.split(w + _SHAKE * probe(w) * w)
+    x, p = kkt.split(w + _PERTURBATION * probe(w) * w)
     change = kkt.evaluate(kkt.domain.prox(x), p).field - point.field
-    terms = jnp.where(kkt.is_active(point), 0.0, finite_or(jnp.abs(change))) / _SHAKE
+    terms = jnp.where(kkt.is_active(point), 0.0, finite_or(jnp.abs(change))) / _PERTURBATION
     distance = kkt.natural_map(point, divide(kkt.pool(jnp.abs(w)), kkt.pool(terms), 1.0))
     balanced = distance @ terms < _NEAR * (jnp.abs(w) @ terms)
     if not kkt.m:
@@ -36,14 +36,10 @@ def _row_terms(kkt: KKT, point: Point) -> Array:
     return jnp.max(finite_or(jnp.abs(slopes)), axis=0)
 
 
-def tight_rows(kkt: KKT, point: Point) -> Array:
-    """The rows of Θ that are about zero, beside their own terms."""
-    return jnp.abs(point.theta) <= _TIGHT * _row_terms(kkt, point)
-
-
 def lacks_multipliers(kkt: KKT, point: Point) -> Array:
     """Whether the point may be a solution but for its multipliers, which are zero."""
     if not kkt.m:
         return jnp.zeros((), bool)
-    tight, met = tight_rows(kkt, point), kkt.dual.prox(point.theta) == 0
-    return jnp.all((point.p == 0) & (tight | met)) & jnp.any(tight) & jnp.any(point.x != 0)
+    active = jnp.abs(point.theta) <= _ACTIVE * _row_terms(kkt, point)
+    met = kkt.dual.prox(point.theta) == 0
+    return jnp.all((point.p == 0) & (active | met)) & jnp.any(active) & jnp.any(point.x != 0)
