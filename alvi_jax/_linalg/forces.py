@@ -17,12 +17,15 @@ def mean_where(values: Array, chosen: Array) -> Array:
     return divide(*jnp.sum(pair, axis=-1, keepdims=True))
 
 
-def without_masks(force: Array, distance_to_bound: Array) -> Array:
-    """`force`, with zeros for forbidden costs and for the slack of rows that never bind."""
+def without_masks(force: Array, distance_to_bound: Array, cap: float = math.inf) -> Array:
+    """`force`, with zeros for forbidden costs and for the slack of rows that never bind. What
+    a bound can stop is also cut down to `cap` times the ordinary forces."""
     size, stoppable = jnp.abs(force), distance_to_bound < jnp.inf
     logs, suspect = jnp.log(size), stoppable & (size > 0)
     # Masks may be most of the entries, so the typical size is taken from the lower part.
     usual = mean_where(logs, suspect & (logs <= mean_where(logs, suspect) + math.log(2)))
     certain = jnp.max(logs, axis=-1, keepdims=True, where=~stoppable, initial=-jnp.inf)
     limit = jnp.where(certain > -jnp.inf, certain, usual) + math.log(_MASK_RATIO)
-    return jnp.where(stoppable & ((logs > limit) | (size == jnp.inf)), 0.0, force)
+    most = cap * jnp.exp(jnp.maximum(certain, usual))
+    kept = jnp.where((logs > limit) | (size == jnp.inf), 0.0, jnp.clip(force, -most, most))
+    return jnp.where(stoppable, kept, force)

@@ -22,6 +22,7 @@ Linear = Callable[[Array], Array]
 
 _DIRECT_ORDER = 500  # up to here a factorisation beats Krylov steps
 FALLBACK_ORDER = 3000  # up to here a factorisation may rescue a Krylov solve that fails
+_FUSED_ENTRIES = 1024
 _BATCH_ENTRIES = 2**22  # bounds the intermediates of a Jacobian's columns
 
 
@@ -67,6 +68,11 @@ def materialize(linear: Linear, like: Array) -> Array:
     return jax.lax.map(linear, basis, batch_size=batch).T
 
 
+def times(matrix: Array, v: Array) -> Array:
+    """`matrix @ v`. A small one is written as a sum, which XLA fuses with its neighbours."""
+    return jnp.sum(matrix * v[None], axis=1) if matrix.size <= _FUSED_ENTRIES else matrix @ v
+
+
 def along_rows(reduce: Callable[..., Array], hessian: Array, rows: Array, v: Array) -> Array:
     """The sum or the maximum of each row of [[hessian, rowsᵀ], [rows, 0]] diag(v)."""
     if rows.size == 0:
@@ -91,9 +97,11 @@ class DenseJacobian:
 
     def __call__(self, v: Array) -> Array:
         if self.rows.size == 0:
-            return self.hessian @ v
+            return times(self.hessian, v)
         x, p = jnp.split(v, [self.hessian.shape[0]])
-        return jnp.concatenate([self.hessian @ x + p @ self.pushes, -(self.rows @ x)])
+        return jnp.concatenate(
+            [times(self.hessian, x) + times(self.pushes.T, p), -times(self.rows, x)]
+        )
 
     def largest(self, column: Array) -> Array:
         """The largest entry in each row of |J| diag(column)."""

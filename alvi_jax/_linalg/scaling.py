@@ -24,6 +24,7 @@ from .jacobian import DenseJacobian, Linear, along_rows
 _UNIT_SWEEPS = 12
 _DENSE_SWEEPS = 4
 _COARSENESS = 8.0
+_FORCE_CAP = 30.0
 _SAMPLED_SWEEPS = 5
 _SAMPLES = 3
 SAMPLED_COST = 2 * _SAMPLED_SWEEPS * _SAMPLES  # products with J
@@ -157,7 +158,7 @@ def balance(kkt: KKT, scaling: Scaling, point: Point, product: Linear) -> Scalin
     slope = finite_or(row * product(jnp.where(parts[0], column * probe(column), 0.0)))
     unloaded = Point(x, point.p, point.g, point.theta, point.g)
     forces = jnp.where(parts, (row * unloaded.field)[None], 0.0)
-    forces = without_masks(forces, kkt.distance_to_bound(unloaded)[None])
+    forces = without_masks(forces, kkt.distance_to_bound(unloaded)[None], _FORCE_CAP)
     # A bound is a better origin than zero, which may be anywhere.
     below, above = (kkt.domain.distance_to_bound(x, jnp.full_like(x, sign)) for sign in (1, -1))
     extent = jnp.pad(jnp.minimum(jnp.abs(x), jnp.minimum(below, above)), (0, kkt.m)) / column

@@ -20,7 +20,7 @@ from .._jax.one_kernel import in_one_kernel, map_rows
 from .._model.blocks import Block
 from .._model.kkt import KKT
 from .elimination import eliminate
-from .jacobian import DenseJacobian, Linear, can_eliminate, materialize
+from .jacobian import DenseJacobian, Linear, can_eliminate, materialize, times
 from .scaling import Scaling
 
 
@@ -138,8 +138,8 @@ class System:
 
         def solve(b: Array) -> Array:
             b_x, b_p = kkt.split(b)
-            y_x = solve_x(b_x - x_row * ((p_column * weigh(b_p)) @ pushes))
-            pushed = b_p + p_row * (rows @ (x_column * self._primal(y_x)))
+            y_x = solve_x(b_x - x_row * times(pushes.T, p_column * weigh(b_p)))
+            pushed = b_p + p_row * times(rows, x_column * self._primal(y_x))
             return jnp.concatenate(
                 [y_x, dual_function(lambda d: 1 / (delta * d + (1 - d)), pushed)]
             )

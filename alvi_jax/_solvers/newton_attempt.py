@@ -28,6 +28,7 @@ from .base import AbstractState, count
 
 _MAX_BACKTRACKS = 20
 _MEMORY = 5  # past merits that the line search may compare with
+_PROGRESS = 0.7  # the factor by which the merit must fall
 _ROUNDINGS = 4  # a row this many units in the last place from zero is taken to be zero
 _REFINE_EVERY = 4  # steps; fewer than an ordinary attempt's patience
 _GENTLE = 1e-6  # the share of a step that a start without its multipliers moves
@@ -51,10 +52,9 @@ class Control(NamedTuple):
     first_merit: Any
     best_merit: Any
     progress_merit: Any  # the merit at the last progress
-    patience: Any  # the steps that may pass without progress
-    remaining: Any  # of those
+    stalls_at: Any  # the step, unless there is progress before it
     steps: Any
-    smooth: Any  # 1 or 0
+    attempt: Any  # its index
 
 
 class Attempt(AbstractState):
@@ -67,7 +67,18 @@ class Attempt(AbstractState):
 
     @property
     def stalled(self) -> Array:
-        return Control(*self.control).remaining <= 0
+        control = Control(*self.control)
+        return control.steps >= control.stalls_at
+
+
+def _is_smooth(index: Array) -> Array:
+    return (index % 2 == 1) & (index != SEEK_MULTIPLIERS)
+
+
+def _patience(index: Array) -> Array:
+    """The steps that may pass without progress."""
+    steps = jnp.where(_is_smooth(index), 20, 6) * (1 + index // 2)
+    return jnp.where(index == SEEK_MULTIPLIERS, 2, steps)
 
 
 def _evaluate(kkt: KKT, scaling: Scaling, z: Array, mu: Array) -> Iterate:
@@ -116,7 +127,8 @@ def _first_move(kkt: KKT, scaling: Scaling, start: Point, gentle: Array, distanc
         x = jnp.where(jnp.minimum(below, above) == jnp.inf, 0.0, x)
     if kkt.m:
         size = distance * kkt.split(scaling.column)[1]
-        x = jnp.where(gentle, 0.0 if kkt.primal.separable else _GENTLE * x, x)
+        is_off = kkt.domain.distance_to_bound(start.x, start.force) > _GENTLE * jnp.abs(x)
+        x = jnp.where(gentle & is_off, 0.0 if kkt.primal.separable else _GENTLE * x, x)
         p = jnp.where(gentle & (jnp.abs(p) <= _ACTIVE * size), kkt.dual.prox(_GENTLE * size), p)
     return jnp.concatenate([x, p])
 
@@ -128,14 +140,12 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
     if not (kkt.primal.separable or kkt.structure.affine):
         scaling = select(index >= 2, _stretched(linear, scaling, start), scaling)
     gentle = index == SEEK_MULTIPLIERS
-    smooth = (index % 2 == 1) & ~gentle
-    natural = kkt.natural_map(start, scaling.step) / scaling.column
-    distance = rms(natural)
-    mu = jnp.where(smooth & (not _is_plain(kkt)), distance, 0.0)
+    distance = rms(kkt.natural_map(start, scaling.step) / scaling.column)
+    mu = jnp.where(_is_smooth(index) & (not _is_plain(kkt)), distance, 0.0)
     move = _first_move(kkt, scaling, start, gentle, distance)
 
     def trial(length: Any) -> tuple[Iterate, Array]:
-        z = start.w + jnp.where(natural == 0, 1.0, length) * move  # active entries keep their force
+        z = start.w + jnp.where(kkt.distance_to_bound(start) <= jnp.abs(move), 1.0, length) * move
         new = _evaluate(kkt, scaling, z, length * mu)
         return new, _merit(_normal(scaling, new), 0.0, new.mu)
 
@@ -152,17 +162,15 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
             shorten,
             (Iterate(move, mu, start), mu, count(0)),
         )
-    patience = jnp.where(gentle, 2, jnp.where(smooth, 20, 6) * (1 + index // 2))
     control = Control(
         damping=1e-4,
         least_delta=by_precision(merit, 1e-7, 1e-4),
         first_merit=merit,
         best_merit=jnp.inf,
         progress_merit=merit,
-        patience=patience,
-        remaining=jnp.where(merit < jnp.inf, patience, 0),
+        stalls_at=jnp.where(merit < jnp.inf, _patience(index), 0),
         steps=0,
-        smooth=smooth,
+        attempt=index,
     )
     return Attempt(
         point=start,
@@ -198,8 +206,8 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     b = jnp.where(ignored, 0.0, -normal)
     shrunk = jnp.minimum(divide(old_merit, control.first_merit), 1.0)
     delta = jnp.maximum(control.damping * shrunk, control.least_delta)
-    # μ falls fastest where the iterate is closest to the path N = 0.
-    pace = jnp.clip(2 * divide(off_path, old.mu), 0.2, 0.5)
+    # μ falls fastest where the iterate is closest to the path N = 0, and ends where that is exact.
+    pace = jnp.where(off_path == 0, 0.0, jnp.clip(2 * divide(off_path, old.mu), 0.2, 0.5))
     fall = jnp.minimum(old.mu, pace * old_merit) - old.mu
     proximal = delta
     if not _is_plain(kkt):
@@ -208,7 +216,9 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
         b += (1 - delta) * drift / scaling.column - finite_or(scaling.row * jacobian(drift))
     elif isinstance(jacobian, DenseJacobian):
         damped = *_least_squares(jacobian, scaling, b), jnp.zeros_like(delta)
-        hessian, b, proximal = select(control.smooth > 0, damped, (jacobian.hessian, b, delta))
+        hessian, b, proximal = select(
+            _is_smooth(control.attempt), damped, (jacobian.hessian, b, delta)
+        )
         jacobian = replace(jacobian, hessian=hessian)
 
     system = System(kkt, scaling, old.z, old.mu * scaling.column)
@@ -216,6 +226,8 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     y, error, cost, krylov_failed = linear.solve(
         system, old.point, jacobian, delta, b, forcing, state.krylov_failed
     )
+
+    lenient = _PROGRESS * jnp.max(state.merits)  # a rise is allowed, but no cycle
 
     def length_of(trial: Array) -> Array:
         """The last trial has no length, and so leads back to the old iterate."""
@@ -232,7 +244,7 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
 
     def refused(carry: tuple[Iterate, Array, Array]) -> Array:
         _, merits, trial = carry
-        enough = jnp.max(state.merits) - 1e-4 * length_of(trial) * old_merit
+        enough = jnp.maximum((1 - 1e-4 * length_of(trial)) * old_merit, lenient)
         return (trial < 0) | ~(merits[1] <= enough) & (trial < _MAX_BACKTRACKS)
 
     first = old, jnp.zeros(2, w.dtype), count(-1)
@@ -262,13 +274,14 @@ def _adapted(
     relief = jnp.where(accurate & full & slow, 0.01, 1.0)
     damping = old.damping * relief * jnp.where(accepted, jnp.where(full, 0.3, 1.0), 100.0)
     least = jnp.where(passable, old.least_delta * relief * jnp.where(accurate, 0.2, 1), 10 * delta)
-    progress = merit < 0.7 * old.progress_merit
+    progress = merit < _PROGRESS * old.progress_merit
+    hastened = jnp.where(accepted, old.stalls_at, old.stalls_at - 2)
     return old._replace(
         damping=jnp.clip(damping, eps_of(delta), 1.0),
         least_delta=jnp.clip(least, by_precision(delta, 1e-13, 1e-6), 1e-2),
         best_merit=jnp.minimum(merit, old.best_merit),
         progress_merit=jnp.where(progress, merit, old.progress_merit),
-        remaining=jnp.where(progress, old.patience, old.remaining - jnp.where(accepted, 1, 3)),
+        stalls_at=jnp.where(progress, old.steps + 1 + _patience(old.attempt), hastened),
         steps=old.steps + 1,
     )
 
