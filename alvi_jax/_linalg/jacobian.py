@@ -74,7 +74,8 @@ def times(matrix: Array, v: Array) -> Array:
 
 
 def along_rows(reduce: Callable[..., Array], hessian: Array, rows: Array, v: Array) -> Array:
-    """The sum or the maximum of each row of [[hessian, rowsᵀ], [rows, 0]] diag(v)."""
+    """The sum or the maximum of each row of |[[hessian, rowsᵀ], [rows, 0]]| diag(v)."""
+    hessian, rows = jnp.abs(hessian), jnp.abs(rows)
     if rows.size == 0:
         return reduce(hessian * v[None], axis=1)
     x, p = jnp.split(v, [len(hessian)])
@@ -105,7 +106,7 @@ class DenseJacobian:
 
     def largest(self, column: Array) -> Array:
         """The largest entry in each row of |J| diag(column)."""
-        return along_rows(jnp.max, jnp.abs(self.hessian), jnp.abs(self.rows), column)
+        return along_rows(jnp.max, self.hessian, self.rows, column)
 
     def transposed(self) -> "DenseJacobian":
         return DenseJacobian(self.hessian.T, -self.pushes, -self.rows)

@@ -90,13 +90,16 @@ def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, support: Support | None
     in place. Sinkhorn's go first, and bring a low power mean of each row and column to 1. Every
     nonzero counts in that, yet one that is only rounding counts for little."""
     support = support or Support.whole(kkt)
-    blocks = jnp.abs(jnp.stack([jacobian.hessian, jacobian.hessian.T])), jnp.abs(jacobian.rows)
+    blocks = jnp.stack([jacobian.hessian, jacobian.hessian.T]), jacobian.rows
 
     def norms(reduce: Callable[..., Array], hessians: Array, rows: Array, scales: Array) -> Array:
         pairs = hessians, scales[::-1]
         return scales * map_rows(lambda pair: along_rows(reduce, pair[0], rows, pair[1]), pairs)
 
-    live, roots = jnp.stack([support.live] * 2), [jnp.sqrt(jnp.sqrt(block)) for block in blocks]
+    live, roots = (
+        jnp.stack([support.live] * 2),
+        [jnp.sqrt(jnp.sqrt(jnp.abs(block))) for block in blocks],
+    )
     counts = jnp.maximum(norms(jnp.sum, *map(jnp.sign, blocks), live), 1.0)
     untied, limit = Support(support.live, support.pool), tiny_of(live) ** -0.1
     scales = _sweeps(untied, lambda s: norms(jnp.sum, *roots, s) / counts, _UNIT_SWEEPS, live)
@@ -133,8 +136,7 @@ def equilibrate_sampled(kkt: KKT, product: Linear, support: Support | None = Non
 
 def _parts(kkt: KKT) -> Array:
     """Two rows, which mark the entries of x and those of p."""
-    in_x = jnp.arange(kkt.n + kkt.m) < kkt.n
-    return jnp.stack([in_x, ~in_x])
+    return (jnp.arange(kkt.n + kkt.m) >= kkt.n)[None] == jnp.array([[False], [True]])
 
 
 def _coarsened(kkt: KKT, scales: Array) -> Array:

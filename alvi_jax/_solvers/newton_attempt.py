@@ -87,7 +87,7 @@ def _evaluate(kkt: KKT, scaling: Scaling, z: Array, mu: Array) -> Iterate:
 
 def _normal(scaling: Scaling, at: Iterate) -> Array:
     """N(z), scaled."""
-    force, reaction = scaling.row * at.point.field, (at.z - at.point.w) / scaling.column
+    force, reaction = scaling.row * at.point.field, (at.z - at.point.w) * (1 / scaling.column)
     # A mask's force cancels its bound's reaction only to rounding, which is vast.
     lost = jnp.abs(force + reaction) < _ROUNDINGS * eps_of(force) * jnp.abs(reaction)
     return jnp.where(lost, 0.0, force + reaction)
@@ -194,8 +194,9 @@ def _least_squares(jacobian: DenseJacobian, scaling: Scaling, b: Array) -> tuple
 def advance(linear: StepSolver, state: Attempt) -> Attempt:
     kkt, old, scaling, control = linear.kkt, state.iterate, state.scaling, Control(*state.control)
     w, normal, jacobian = old.point.w, _normal(scaling, old), linear.jacobian(old.point)
+    per_column = 1 / scaling.column
     of_terms = _ROUNDINGS * eps_of(w) * scaling.row * term_sizes(jacobian, old.point)
-    noise = of_terms + _ROUNDINGS * eps_of(w) * jnp.abs(w) / scaling.column
+    noise = of_terms + _ROUNDINGS * eps_of(w) * jnp.abs(w) * per_column
     off_path = _merit(normal, noise, 0.0)
     old_merit = jnp.hypot(off_path, old.mu)
     # Steps that chase rounding in large rows keep upsetting small ones, as at the end of a long
@@ -211,9 +212,9 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     fall = jnp.minimum(old.mu, pace * old_merit) - old.mu
     proximal = delta
     if not _is_plain(kkt):
-        at = lambda mu: kkt.prox(old.z, scaling.step, mu * scaling.column)  # noqa: E731
-        drift = finite_or(jax.jvp(at, (old.mu,), (fall,))[1])  # in w, as μ falls
-        b += (1 - delta) * drift / scaling.column - finite_or(scaling.row * jacobian(drift))
+        later = kkt.prox(old.z, scaling.step, (old.mu + fall) * scaling.column)
+        drift = jnp.where(fall < 0, later - w, 0.0)  # as μ falls
+        b += (1 - delta) * drift * per_column - finite_or(scaling.row * jacobian(drift))
     elif isinstance(jacobian, DenseJacobian):
         damped = *_least_squares(jacobian, scaling, b), jnp.zeros_like(delta)
         hessian, b, proximal = select(
@@ -239,7 +240,7 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
         length = length_of(trial)
         z = jnp.where(length > 0, old.z + length * scaling.column * y, old.z)
         new = _evaluate(kkt, scaling, z, old.mu + jnp.where(length > 0, length * fall, 0.0))
-        normal, pull = _normal(scaling, new), proximal * (new.point.w - w) / scaling.column
+        normal, pull = _normal(scaling, new), proximal * (new.point.w - w) * per_column
         return new, _merit(jnp.stack([normal, normal + pull]), noise[None], new.mu), trial
 
     def refused(carry: tuple[Iterate, Array, Array]) -> Array:
