@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.jacobian import Linear
+from .._linalg.jacobian import Linear, fits_fallback
 from .._model.kkt import KKT, Point
 from .detection import SparseStructure, sparse_structure
 from .groups import Groups
@@ -19,6 +19,7 @@ from .solver import SparseSolver
 
 _LEAST_ORDER = 300  # a smaller system is solved as fast as a dense one, with no host to call
 _MOST_DENSITY = 0.2
+_MOST_DENSE_ROWS = 16  # of constraints; with more, products beat factors that change at each step
 _MOST_OPERATIONS = 2e12  # in a factorisation, which then takes minutes
 _DENSE_SPEED = 8  # how many times as fast a dense factorisation does its operations
 
@@ -67,6 +68,9 @@ def _preferred_plan(kkt: KKT) -> SparsePlan | None:
         return None
     structure = sparse_structure(kkt)
     if structure is None or structure.density > _MOST_DENSITY or (plan := sparse_plan(kkt)) is None:
+        return None
+    dense_rows = np.sum(np.bincount(plan.pattern.rows)[kkt.n : order] > kkt.n / 2)
+    if dense_rows > _MOST_DENSE_ROWS and fits_fallback(kkt) and not kkt.structure.affine:
         return None
     most = min(_MOST_OPERATIONS, order**3 / 3 / _DENSE_SPEED)
     return plan if plan.solver.fits and plan.solver.operations <= most else None
