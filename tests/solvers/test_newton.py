@@ -29,7 +29,7 @@ def test_brown_s_system_from_a_nearly_singular_start():
     def brown(u, _):
         return jnp.append(u[:-1] + u.sum() - u.size - 1, u.prod() - 1)
 
-    close(brown(newton(alvi.VI(brown))(jnp.full(30, 0.5), None).value, None), np.zeros(30), 1e-9)
+    close(brown(alvi.solve(alvi.VI(brown), jnp.full(30, 0.5)).value, None), np.zeros(30), 1e-9)
 
 
 def test_steep_terms_with_a_constraint_at_any_origin():
