@@ -100,9 +100,11 @@ def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, support: Support | None
         jnp.stack([support.live] * 2),
         [jnp.sqrt(jnp.sqrt(jnp.abs(block))) for block in blocks],
     )
-    counts = jnp.maximum(norms(jnp.sum, *map(jnp.sign, blocks), live), 1.0)
+    counts = jnp.maximum(norms(jnp.sum, jnp.sign(blocks[0]), jnp.sign(blocks[1]), live), 1.0)
     untied, limit = Support(support.live, support.pool), tiny_of(live) ** -0.1
-    scales = _sweeps(untied, lambda s: norms(jnp.sum, *roots, s) / counts, _UNIT_SWEEPS, live)
+    scales = _sweeps(
+        untied, lambda s: norms(jnp.sum, *roots, scales=s) / counts, _UNIT_SWEEPS, live
+    )
     scales = _coarsened(kkt, live * jnp.clip(scales, 1 / limit, limit) ** 4)
     return Scaling(*_sweeps(support, lambda s: norms(jnp.max, *blocks, s), _DENSE_SWEEPS, scales))
 
