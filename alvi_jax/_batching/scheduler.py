@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._jax.platforms import platform
 from .._common.trees import Layout
 from .._jax.control import lane_by_lane, replace, with_batch_rule
 from .._model.kkt import KKT
@@ -28,8 +29,8 @@ _NARROWEST = 8  # below this, the selects of `vmap` cost more than its vectors s
 _CHUNKS_PER_BLOCK = 64
 
 
-def chunk_width(instance_bytes: int, batch: int, platform: str) -> int:
-    if platform != "cpu":
+def chunk_width(instance_bytes: int, batch: int, device: str) -> int:
+    if device != "cpu":
         return max(min(_ACCELERATOR_BYTES // instance_bytes, batch), 1)
     width = min(_CACHE_BYTES // instance_bytes, _WIDEST_ON_CPU)
     return min(width, batch) if width >= _NARROWEST else 1
@@ -39,7 +40,7 @@ def default_width(driver: Driver, kkt: KKT, batched: list[Array]) -> int:
     batch = batched[0].shape[0]
     traits, itemsize = driver.prepared(kkt).solver._traits(kkt), kkt.primal.layout.dtype.itemsize
     data = sum(leaf.size * leaf.dtype.itemsize for leaf in batched) // batch
-    width = chunk_width(traits.footprint * itemsize + data, batch, jax.default_backend())
+    width = chunk_width(traits.footprint * itemsize + data, batch, platform())
     shares_weights = traits.is_vectorised and data < kkt.n**2 * itemsize // 2
     return max(width, min(batch, _WIDEST_WITH_SHARED_WEIGHTS)) if shares_weights else width
 
@@ -54,7 +55,7 @@ def _goes_singly(driver: Driver, kkt: KKT) -> bool:
 
 def _run_in_lane(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
     driver = driver.prepared(kkt)  # outside the loop over lanes, which then share its matrices
-    if _goes_singly(driver, kkt) and jax.default_backend() == "cpu":
+    if _goes_singly(driver, kkt) and platform() == "cpu":
         return lane_by_lane(lambda: driver.run_alone(kkt, x0, p0))
     return driver.run(kkt, x0, p0)
 

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
+from .platforms import on_platform, platform_of
 from .._common.trees import StaticFunction, join_leaves, split_leaves
 from .arguments import Variants
 from .control import full_precision
@@ -39,14 +40,16 @@ def _finished(jitted: Any, *args: Any) -> Any:
 class _Executable(Generic[T]):
     """A jitted function of the numbers among its arguments."""
 
-    def __init__(self, run: Callable[[bool, list[Any]], Any], programs: list[Program]) -> None:
+    def __init__(self, run: Callable[[bool, list[Any]], Any], programs: list[Program], platform: str) -> None:
+        self._platform = platform
         self._rules = [(program, program.rules()) for program in programs]
         self._local = local = threading.local()
         self._variants = variants = Variants()
 
         def solve(quick: bool, variant: object, numbers: list[Any]) -> Any:
             with variants.watching(variant, local.numbers, numbers), full_precision():
-                return padded(run(quick, numbers))
+                with on_platform(platform):
+                    return padded(run(quick, numbers))
 
         # Under a transformation, no result can be looked at.
         self._quick = is_outermost() and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
@@ -62,7 +65,7 @@ class _Executable(Generic[T]):
         shapes = tuple(getattr(number, "shape", ()) for number in numbers)
         if shapes not in self._is_tiny:  # the two `jit`s share this trace
             traced = self._jitted.trace(True, variant, numbers)
-            brief = traced.out_info[0][1] is not None and jax.default_backend() == "cpu"
+            brief = traced.out_info[0][1] is not None and self._platform == "cpu"
             self._is_tiny[shapes] = brief and largest_array(traced.jaxpr) <= _TINY
         jitted = self._unoptimised if self._is_tiny[shapes] else self._jitted
         return _finished(jitted, True, variant, numbers)
@@ -91,20 +94,21 @@ def _call(fn: Lazy[T], args: tuple[Any, ...]) -> T:
 
     leaves, treedef = jax.tree.flatten(args, is_leaf=notice)
     numbers, others = split_leaves(leaves, is_number)
+    platform = platform_of(leaves)
 
     def run(quick: bool, numbers: list[Any]) -> tuple[T, Any]:
         return fn(quick, *treedef.unflatten(join_leaves(numbers, others)))
 
     if any(program.key is None for program in programs):
         try:
-            return _Executable(run, programs)(numbers)
+            return _Executable(run, programs, platform)(numbers)
         finally:
             gc.collect()  # nothing of such a trace may outlive its call
-    key = fn, treedef, tuple(map(hashable, others)), is_outermost()
+    key = fn, treedef, tuple(map(hashable, others)), is_outermost(), platform
     with _lock:
         executable = _programs.pop(key, None)
         if executable is None or not executable.is_current():
-            executable = _Executable(run, programs)
+            executable = _Executable(run, programs, platform)
         _programs[key] = executable
         while len(_programs) > _KEPT_PROGRAMS:
             _programs.popitem(last=False)

@@ -10,11 +10,14 @@ from equinox.internal import unvmap_any
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from .platforms import on_platform, platform
 from .._common.numerics import where
 from .programs import Closed
 from .workarounds import computed_once
 
 T = TypeVar("T")
+
+_GATHERS = 16  # that an accelerator takes if every lane needs the work
 
 
 def replace(state: T, /, **changes: Any) -> T:
@@ -63,10 +66,47 @@ def lane_by_lane(fn: Callable[[], T]) -> T:
 
     Lanes then never wait for each other, and work done before this call is still shared.
     """
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return fn()
     # The batching rule traces its function again, which a `jit` of its own makes free.
     return sequential_vmap(jax.jit(lambda closed: closed()))(Closed(fn))
+
+
+def run_where_needed(condition: Array, fn: Callable[[T], T], value: T) -> T:
+    """`run_if` for costly work that few lanes need. Under `vmap` they are gathered, a few at a
+    time, and the others spend nothing."""
+    leaves, treedef = jax.tree.flatten((condition, Closed(jax.jit(fn), value), value))
+
+    def single(leaves: list[Any]) -> T:
+        condition, fn, value = treedef.unflatten(leaves)
+        return jax.lax.cond(condition, lambda: fn(value), lambda: value)
+
+    def batch(leaves: list[Any], batched: list[bool]) -> T:
+        axes = [0 if flag else None for flag in batched]
+        size = len(leaves[batched.index(True)])
+        width = 1 if platform() == "cpu" else -(-size // _GATHERS)
+
+        def of_lanes(lanes: Array) -> T:
+            pairs = zip(leaves, batched, strict=True)
+            own = [x.at[lanes].get(mode="clip") if flag else x for x, flag in pairs]
+            return update(own) if width == 1 else jax.vmap(update, (axes,))(own)
+
+        def update(leaves: list[Any]) -> T:
+            _, fn, value = treedef.unflatten(leaves)
+            return fn(value)
+
+        def gather(carry: tuple[Array, T]) -> tuple[Array, T]:
+            pending, values = carry
+            lanes = jnp.argmax(pending)
+            if width > 1:  # the padding repeats a lane that is needed, so it waits for nothing else
+                lanes = jnp.nonzero(pending, size=width, fill_value=lanes)[0]
+            values = jax.tree.map(lambda all_, new: all_.at[lanes].set(new), values, of_lanes(lanes))
+            return pending.at[lanes].set(False), values
+
+        first = jax.vmap(lambda leaves: treedef.unflatten(leaves)[::2], (axes,))(leaves)
+        return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), gather, first)[1]
+
+    return with_batch_rule(single, batch, leaves)
 
 
 def with_batch_rule(
@@ -76,11 +116,11 @@ def with_batch_rule(
 
     Neither may close over a traced array.
     """
-    wrapped = custom_vmap(single)
+    wrapped, device = custom_vmap(single), platform()
 
     @wrapped.def_vmap
     def _(size: int, flags: Any, leaves: list[Any]) -> tuple[T, Any]:
-        with full_precision():
+        with full_precision(), on_platform(device):
             if not any(flags[0]):
                 result = single(leaves)
                 return result, jax.tree.map(lambda _: False, result)

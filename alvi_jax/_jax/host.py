@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .platforms import platform
 from .interrupts import stop_if_interrupted
 
 
@@ -15,7 +16,7 @@ def call_on_host(fn: Callable[..., np.ndarray], *arrays: Array) -> Array:
     Under `vmap` every array gains a leading axis, which has length one if the array is shared.
     """
     like = jax.ShapeDtypeStruct(arrays[-1].shape, arrays[-1].dtype)
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return jax.pure_callback(
             lambda *given: fn(*map(np.asarray, given)).astype(like.dtype),
             like,

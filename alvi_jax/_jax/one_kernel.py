@@ -16,6 +16,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
+from .platforms import platform
 from .programs import REARRANGING, equations
 from .workarounds import OLD_XLA
 
@@ -39,7 +40,7 @@ _inside = contextvars.ContextVar("inside", default=False)
 
 def is_plain(program: Any) -> bool:
     """Whether a traced program can be one kernel."""
-    if not OLD_XLA or jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+    if not OLD_XLA or platform() != "cpu" or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return False
     return all(map(_is_plain, equations(program)))
 

@@ -103,7 +103,7 @@ class Test(NamedTuple):
         kkt, tolerance, steps = self.kkt, self.tolerance, report.steps
         stepping, snapping = old.task == _STEPPING, old.task > 0
         w = jnp.where(stepping, report.point.w, old.trial)
-        fresh = ~stepping | (report.signal >= CHECK)
+        fresh = (~stepping | (report.signal >= CHECK)) & old.running  # for `vmap`
         stalled = jnp.where(stepping, report.signal >= STALLED, old.stalled)
         field, scale, evals = report.point.field, old.scale, count(0)
         if scale is not None:
@@ -167,7 +167,7 @@ class Test(NamedTuple):
         task = jnp.maximum(old.task, 0) + 1
         exhausted = snapping & passes
         task = jnp.where(exhausted, jnp.where(task <= _SNAPS + 1, _SNAPS + 1, 3 * _SNAPS), task)
-        wants_zeros &= task <= 2 * _SNAPS
+        wants_zeros &= (task <= 2 * _SNAPS) & old.running
         again, largest = task == _SNAPS + 1, jnp.where(task <= _SNAPS, jnp.inf, _NOISE * extent)
 
         def with_zeros(best: Array) -> Array:

@@ -4,6 +4,8 @@ A band is cut into square blocks, which makes it block-tridiagonal. LAPACK's LU,
 then eliminates two block rows at a time, so the pivoting is as good as that of a dense solve.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,9 +61,11 @@ class Band:
     def _tridiagonal(self, values: Array) -> Linear:
         index = self._columns - self._rows + 1, self._rows
         below, centre, above = self._arranged(values, (3, self._pattern.order), *index)
-        return lambda b: serial(jax.lax.linalg.tridiagonal_solve, below, centre, above, b[:, None])[
-            :, 0
-        ]
+        solve = functools.partial(serial, jax.lax.linalg.tridiagonal_solve, below, centre, above)
+        # Only LAPACK's is sure to pivot.
+        return lambda b: jax.lax.platform_dependent(
+            b, cpu=lambda b: solve(b[:, None])[:, 0], default=lambda b: self._blockwise(values)(b)
+        )
 
     def _blockwise(self, values: Array) -> Linear:
         order, size = self._pattern.order, max(self.width, _LEAST_BLOCK)
