@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.platforms import platform
 from .._common.trees import Layout
 from .._jax.control import lane_by_lane, replace, with_batch_rule
+from .._jax.platforms import platform
 from .._model.kkt import KKT
 from .._run.driver import Driver, Outcome, Run
 from .._run.solution import CONVERGED

@@ -12,12 +12,12 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from .platforms import on_platform, platform_of
 from .._common.trees import StaticFunction, join_leaves, split_leaves
 from .arguments import Variants
 from .control import full_precision
 from .digest import hashable
 from .interrupts import padded, run_interruptibly
+from .platforms import on_platform, platform_of
 from .programs import largest_array
 from .tracing import HoldsUserCode, Program, Traced, is_number
 from .workarounds import QUICK_COMPILE, UNOPTIMISED, is_outermost
@@ -40,7 +40,9 @@ def _finished(jitted: Any, *args: Any) -> Any:
 class _Executable(Generic[T]):
     """A jitted function of the numbers among its arguments."""
 
-    def __init__(self, run: Callable[[bool, list[Any]], Any], programs: list[Program], platform: str) -> None:
+    def __init__(
+        self, run: Callable[[bool, list[Any]], Any], programs: list[Program], platform: str
+    ) -> None:
         self._platform = platform
         self._rules = [(program, program.rules()) for program in programs]
         self._local = local = threading.local()

@@ -10,8 +10,8 @@ from equinox.internal import unvmap_any
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from .platforms import on_platform, platform
 from .._common.numerics import where
+from .platforms import on_platform, platform
 from .programs import Closed
 from .workarounds import computed_once
 
@@ -42,7 +42,7 @@ def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:
     """
 
     def where_wanted(old: T) -> T:
-        return select(_true_unless_batched(condition), fn(old), old)
+        return select(true_unless_batched(condition), fn(old), old)
 
     return jax.lax.cond(unvmap_any(condition), where_wanted, lambda old: old, value)
 
@@ -53,12 +53,12 @@ def in_any_lane(condition: Array) -> Array:
 
 
 @custom_vmap
-def _true_unless_batched(condition: Array) -> Array:
+def true_unless_batched(condition: Array) -> Array:
     """Lets XLA drop the selects of a lone lane, each of which it would compile as a kernel."""
     return jnp.ones_like(condition)
 
 
-_true_unless_batched.def_vmap(lambda _, batched, condition: (condition, batched[0]))
+true_unless_batched.def_vmap(lambda _, batched, condition: (condition, batched[0]))
 
 
 def lane_by_lane(fn: Callable[[], T]) -> T:
@@ -100,7 +100,9 @@ def run_where_needed(condition: Array, fn: Callable[[T], T], value: T) -> T:
             lanes = jnp.argmax(pending)
             if width > 1:  # the padding repeats a lane that is needed, so it waits for nothing else
                 lanes = jnp.nonzero(pending, size=width, fill_value=lanes)[0]
-            values = jax.tree.map(lambda all_, new: all_.at[lanes].set(new), values, of_lanes(lanes))
+            values = jax.tree.map(
+                lambda all_, new: all_.at[lanes].set(new), values, of_lanes(lanes)
+            )
             return pending.at[lanes].set(False), values
 
         first = jax.vmap(lambda leaves: treedef.unflatten(leaves)[::2], (axes,))(leaves)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .platforms import platform
 from .interrupts import stop_if_interrupted
+from .platforms import platform
 
 
 def call_on_host(fn: Callable[..., np.ndarray], *arrays: Array) -> Array:

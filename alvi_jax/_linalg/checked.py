@@ -15,8 +15,9 @@ from jax.custom_batching import custom_vmap
 from jax.tree_util import Partial
 
 from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
-from .._jax.control import in_any_lane, run_if, select
+from .._jax.control import in_any_lane, run_where_needed, select
 from .._jax.lapack import serial
+from .._jax.platforms import platform
 from .._jax.programs import Closed
 from .elimination import pick
 from .jacobian import Linear
@@ -193,8 +194,8 @@ def first_accurate(methods: Sequence[Method], wanted: Array, b: Array) -> Result
         return result
     rest = functools.partial(first_accurate, methods[1:], jnp.ones((), bool))
     needed = wanted & ~result[1]
-    if jax.default_backend() != "cpu":
-        return run_if(needed, lambda _: rest(b), result)
+    if platform() != "cpu":
+        return run_where_needed(needed, lambda _: rest(b), result)
     return _retry(Closed(jax.jit(rest), b), needed, b, result)
 
 

@@ -158,7 +158,7 @@ class Driver(eqx.Module):
         state, steps = walk.state, walk.steps
         going = monitor.stepping & (steps < count(self.max_steps))
         due = going & ((steps % ADAPT_EVERY == 0) | (state.signal != CONTINUE))
-        state = run_if(due, functools.partial(self.solver._adapt, kkt), state)
+        state = run_if(due, lambda old: self.solver._adapt(kkt, old.only_if(due)), state)
         length = jnp.clip(steps // _OVERSHOOT, 1, count(state.polish_patience) // 2)
         end = jnp.minimum(steps + length, (steps // ADAPT_EVERY + 1) * ADAPT_EVERY)
         end = jnp.where(going, jnp.minimum(end, count(self.max_steps)), 0)
@@ -170,7 +170,8 @@ class Driver(eqx.Module):
             return going if self.tolerance.relative else going & ~(carry[1] <= atol)
 
         def step(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
-            walk = self.stepped(kkt, carry[0], self.solver._step(kkt, carry[0].state), monitor)
+            state = self.solver._step(kkt, carry[0].state.only_if(unfinished(carry)))
+            walk = self.stepped(kkt, carry[0], state, monitor)
             return walk, carry[1] if self.tolerance.relative else kkt.residual(walk.state.point)
 
         first = walk._replace(state=state), jnp.full_like(monitor.residual, jnp.inf)

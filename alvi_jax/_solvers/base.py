@@ -88,6 +88,10 @@ class AbstractState(eqx.Module):
         """Ergodic averages of x and p, if the solver keeps them."""
         return None
 
+    def only_if(self, active: Array) -> Any:
+        """Under `vmap`, a state for a lane whose next step will be discarded unless `active`."""
+        return self
+
 
 class AbstractSolver(eqx.Module):
     """The type of every solver.

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.control import lane_by_lane, replace, run_if
+from .._jax.control import replace, run_if, run_where_needed, true_unless_batched
+from .._jax.platforms import platform
 from .._model.kkt import KKT, Point
 from .base import (
     ADAPT,
@@ -49,6 +50,9 @@ class State(AbstractState):
     @property
     def stride(self) -> Array:
         return self.last_steps
+
+    def only_if(self, active: Array) -> "State":
+        return replace(self, stage=jnp.where(true_unless_batched(active), self.stage, -1))
 
 
 class Chain(AbstractSolver):
@@ -99,13 +103,16 @@ class Chain(AbstractSolver):
 
     def _in_stage(self, kkt: KKT, state: State, fn: Callable[[int, State], State]) -> State:
         """`fn(index, state)` for the index of the present stage."""
-        stage, shares_products = state.stage, self.stages[0]._traits(kkt).is_vectorised
+        stage = state.stage
         for index in range(len(self.stages)):
-            update = functools.partial(fn, index)
-            if index and shares_products:  # so that the instances that are settled spend nothing
-                update = functools.partial(_singly, stage == index, update)
-            state = run_if(stage == index, update, state)
+            # Few lanes get past a specialist. On a CPU the others are already taken singly.
+            run = run_where_needed if index and self._gathers(kkt) else run_if
+            state = run(stage == index, functools.partial(fn, index), state)
         return state
+
+    def _gathers(self, kkt: KKT) -> bool:
+        together = platform() != "cpu" or self.stages[0]._traits(kkt).is_vectorised
+        return together and len(self.stages) > 2
 
     def _step(self, kkt: KKT, state: State) -> State:
         def step(index: int, state: State) -> State:
@@ -142,7 +149,3 @@ def _with_member(state: State, index: int, new: Any) -> State:
     members = (*state.members[:index], new, *state.members[index + 1 :])
     evals = state.evals + (new.evals - state.members[index].evals)
     return replace(state, members=members, evals=evals, own_signal=count(new.signal))
-
-
-def _singly(chosen: Array, update: Callable[[State], State], state: State) -> State:
-    return lane_by_lane(lambda: run_if(chosen, update, state))
