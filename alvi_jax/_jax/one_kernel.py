@@ -1,4 +1,4 @@
-"""Running a small program as one CPU kernel, on jaxlib 0.10.
+"""Running a small program as one CPU kernel, on jaxlib 0.10 and 0.12.
 
 There, launching the kernels of a small loop costs far more than their arithmetic. XLA has a mark
 for its own tiny loops, which it compiles whole. Its emitter knows only plain operations, so the
@@ -18,7 +18,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from .platforms import platform
 from .programs import REARRANGING, equations
-from .workarounds import OLD_XLA
+from .workarounds import HAS_SMALL_CALLS
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ _inside = contextvars.ContextVar("inside", default=False)
 
 def is_plain(program: Any) -> bool:
     """Whether a traced program can be one kernel."""
-    if not OLD_XLA or platform() != "cpu" or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+    if not HAS_SMALL_CALLS or platform() != "cpu" or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return False
     return all(map(_is_plain, equations(program)))
 

@@ -12,9 +12,11 @@ from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
-OLD_XLA = jax.__version_info__[:2] == (0, 10)
+# The mark for one kernel is not documented, so only the versions that were tried get it.
+HAS_SMALL_CALLS = jax.__version_info__[:2] in ((0, 10), (0, 12))
+_OLD_XLA = jax.__version_info__[:2] == (0, 10)
 # XLA's older CPU emitters compile a solve in half the time. Only jaxlib 0.10 still has them.
-QUICK_COMPILE: Any = {"xla_cpu_use_fusion_emitters": False} if OLD_XLA else None
+QUICK_COMPILE: Any = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else None
 # Launching its kernels is all that a tiny program spends, so optimising them gains nothing.
 UNOPTIMISED: Any = {
     **(QUICK_COMPILE or {}),
