@@ -34,7 +34,7 @@ from ._solvers.newton import Newton
 from ._solvers.optax_solver import OptaxSolver
 from ._solvers.projection_proximal import ProjectionProximal
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ALAVI",

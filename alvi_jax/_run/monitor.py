@@ -109,7 +109,7 @@ class Test(NamedTuple):
         if scale is not None:
 
             def measured(_: Any) -> tuple[Array, Scale, Array]:
-                field, scale, evals = measure(kkt, w, self.start.w, stalled)
+                field, scale, evals = measure(kkt, w, self.start.w, stalled, tolerance.rtol is None)
                 return field, scale, count(evals)
 
             field, scale, evals = run_if(fresh, measured, (field, scale, evals))

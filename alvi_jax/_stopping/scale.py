@@ -25,6 +25,9 @@ _BEND = 32  # the ratio of a secant to the slope, beyond which the secant is ign
 _FLOOR = 0.1  # the share of the allowance for an entry's rounding that no polishing removes
 _NOISY_CONSTANT = 1e-13  # the rounding of data that were computed in float64
 _SPREADS = 6
+_HEADROOM = 1e5  # so a constraint is met to 1e-4 of the way from the start,
+_LEAST_SHARE = 2e-4  # or to 2e-13 of its terms. In float32 the tolerance is near rounding already.
+_ROUNDING = 3e-14
 
 
 class Scale(NamedTuple):
@@ -39,7 +42,9 @@ class Scale(NamedTuple):
         return cls(tiny, tiny)
 
 
-def measure(kkt: KKT, w: Array, start: Array, stalled: Array) -> tuple[Array, Scale, int]:
+def measure(
+    kkt: KKT, w: Array, start: Array, stalled: Array, by_travel: bool = False
+) -> tuple[Array, Scale, int]:
     """Perturb each free entry, inside the domain, and see what each row does. Returns F(w), the
     scale, and the evaluations of G that this took.
 
@@ -101,7 +106,18 @@ def measure(kkt: KKT, w: Array, start: Array, stalled: Array) -> tuple[Array, Sc
     if fn.may_fade:
         terms = jnp.where(_fades(jnp.abs(field) + 4 * rtol * terms, *found[2:]), jnp.nan, terms)
     floor = _FLOOR * rtol * kkt.primal.separable * doubt / terms
+    if by_travel and kkt.m and x.dtype == np.float64:
+        share = _travelled_share(kkt, x, x0, terms)
+        terms, floor = share * terms, (floor + (1 - share) * _ROUNDING) / share
     return field, Scale(terms, floor), samples + 1
+
+
+def _travelled_share(kkt: KKT, x: Array, x0: Array, terms: Array) -> Array:
+    """How much of each row's terms counts. A constraint such as A u <= b may hold a far origin in
+    b, where no trace shows it. So its terms count only as far as the run has changed them."""
+    travel = jnp.abs(jax.jvp(kkt.theta, (x,), (probe(x) * (x - x0),))[1])
+    share = finite_or(_HEADROOM * travel / kkt.split(terms)[1], 1.0)
+    return jnp.concatenate([jnp.ones_like(x), jnp.clip(share, _LEAST_SHARE, 1.0)])
 
 
 def _fades(here: Array, ahead: Array, behind: Array) -> Array:

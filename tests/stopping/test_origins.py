@@ -85,3 +85,14 @@ def test_a_one_norm_budget_ends_at_exact_zeros():
     problem = alvi.VI(lambda v, p: 100 * (v - p) + 1e-9 * v[::-1], constraints=[budget])
     for p in np.random.default_rng(0).normal(size=(4, 8)):
         close(alvi.solve(problem, np.zeros(8), p).value, alvi.sets.L1Ball().project(p))
+
+
+@pytest.mark.parametrize("origin", [0.0, 1.7e9])
+def test_a_conflict_is_seen_when_the_origin_is_inside_b(origin):
+    def solve(gap):
+        rows = alvi.LinearInequality(np.array([[1.0], [-1.0]]), np.array([origin, -origin - gap]))
+        problem = alvi.VI(lambda u, origin: u - origin - 5, constraints=rows)
+        return alvi.solve(problem, np.array([origin - 30]), origin, throw=False, max_steps=3000)
+
+    assert not solve(0.5).converged
+    assert solve(-0.5).converged and solve(0.0).converged
