@@ -13,18 +13,20 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._analysis.structure import has_forward_mode
 from .._common.checks import is_concrete, require_instance, require_nonnegative
-from .._common.numerics import divide, finite_or, max_norm, probe
+from .._common.numerics import all_finite, by_precision, divide, finite_or, max_norm, probe
 from .._jax.control import full_precision
 from .._jax.workarounds import error_if
-from .._linalg import checked
+from .._linalg import checked, relaxation
 from .._linalg import jacobian as jac
 from .._model.kkt import KKT
 from .._run import solution as codes
-from .face import Face
+from .face import Face, transpose
 from .methods import Solves, is_dense, shares_work
 from .multiple_roots import noise_floor, stays_null
+from .report import linear_solve
 from .unrolled import raise_in_derivative
 
+_CONTRACTION_STEPS = 40_000
 _INACCURATE = (
     "The derivative of this solution would be inaccurate: the solution is not isolated, its "
     "system is singular or too ill-conditioned for the dtype, or the operator has an infinite "
@@ -38,14 +40,20 @@ _NO_DERIVATIVE = (
 )
 
 
+def require_derivative(kkt: KKT) -> None:
+    if not kkt.structure.forward_mode:
+        raise TypeError(_NO_DERIVATIVE)
+
+
 class AbstractAdjoint(eqx.Module):
     """The type of every adjoint."""
 
     @abc.abstractmethod
-    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array) -> Array:
+    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array, report: Any = None) -> Array:
         """Return `w`, where a run ended with status `code`, as a differentiable function of `kkt`.
 
-        With `throw`, a derivative that cannot be had raises.
+        With `throw`, a derivative that cannot be had raises. The cotangent of `report` counts
+        whether it was exact, truncated or dropped.
         """
 
 
@@ -73,11 +81,11 @@ class ImplicitAdjoint(AbstractAdjoint):
         self.smoothing = None if is_concrete(smoothing) and smoothing == 0 else smoothing
         self.linear_solver = linear_solver
 
-    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array) -> Array:
+    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array, report: Any = None) -> Array:
         if self.linear_solver is not None and not checked.is_matrix_free(self.linear_solver):
             jac.require_dense_fits(kkt, "linear_solver", "Use the default, or `lineax.GMRES`.")
         leaves, treedef = jax.tree.flatten((kkt, jax.lax.stop_gradient(self)))
-        return _solution(treedef, throw, [jnp.asarray(leaf) for leaf in leaves], w, code)
+        return _solution(treedef, throw, [jnp.asarray(leaf) for leaf in leaves], w, code, report)
 
 
 class UnrolledAdjoint(AbstractAdjoint):
@@ -87,18 +95,25 @@ class UnrolledAdjoint(AbstractAdjoint):
     than the point does. With `solver=None` the solver is `ALAVI()`.
     """
 
-    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array) -> Array:
+    def _attach(self, throw: bool, kkt: KKT, w: Array, code: Array, report: Any = None) -> Array:
+        if report is not None:
+            raise ValueError(
+                "`report` needs an implicit adjoint. The gradient of `UnrolledAdjoint` is always "
+                "truncated, or dropped if the status is `nonfinite`, `infeasible` or `diverged`."
+            )
         return raise_in_derivative(w, code) if throw else w  # the run has carried the derivative
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solution(treedef: Any, throw: bool, leaves: list[Array], w: Array, code: Array) -> Array:
+def _solution(
+    treedef: Any, throw: bool, leaves: list[Array], w: Array, code: Array, report: Any
+) -> Array:
     return w
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    leaves, _, code = primals
+    leaves, _, code, _ = primals
     w = _solution(treedef, throw, *primals)  # not `primals[1]`, which has no second derivative
     usable = codes.is_differentiable(code)
     moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
@@ -109,15 +124,14 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         moving = {i: jnp.where(usable, t, 0) for i, t in moving.items()}
 
     kkt, adjoint = treedef.unflatten(leaves)
-    if not kkt.structure.forward_mode:
-        raise TypeError(_NO_DERIVATIVE)
+    require_derivative(kkt)
     with full_precision():
         at, varied = jnp.where(usable, w, finite_or(w)), {i: leaves[i] for i in moving}
         solver = adjoint.linear_solver
         mu = None if adjoint.smoothing is None else jnp.asarray(adjoint.smoothing, w.dtype)
         unscaled = solver is None and mu is None and shares_work(kkt)
         dense = kkt.structure.affine if unscaled else solver is None and is_dense(kkt)
-        face = Face(kkt, at, list(moving), mu, dense)
+        face = Face(kkt, at, list(moving), mu, dense and not relaxation.contracts(kkt))
         face = face if unscaled else face.scaled()
         system = face.following(kkt, at)
         shift, b = system.right_side(functools.partial(_rebuilt, treedef, leaves), varied, moving)
@@ -126,15 +140,13 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         # JAX cannot differentiate a linear solve whose matrix and right-hand side are both
         # constant, so the matrix is given a dependence on the point that amounts to nothing.
         nothing = 0 * at
-        reverse = kkt.structure.reverse_mode
-        scaled = jax.lax.custom_linear_solve(
+        scaled = linear_solve(
             lambda y: system.matvec(y) + nothing * y,
             jnp.where(usable, b, 0.0),
-            lambda _, b: solve(False, b),
-            (lambda _, b: solve(True, b)) if reverse else None,
+            lambda transposed, _, b: solve(transposed, b),
+            kkt.structure.reverse_mode,
+            tangents[3],
         )
-        if not reverse:  # a loop that does nothing has JAX name the true obstacle to reverse mode
-            scaled = jax.lax.while_loop(lambda _: False, jnp.negative, scaled)
         return w, jnp.where(usable, shift + face.column * scaled, 0.0)
 
 
@@ -164,12 +176,16 @@ def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) ->
 
 def _solve(
     face: Face, solver: Any, sample: Array, code: Array, throw: bool, transposed: bool, b: Array
-) -> Array:
-    """Solves with the system of a face or with its transpose, and fails loudly."""
+) -> tuple[Array, Array, Array]:
+    """Solves with the system of a face or with its transpose, and fails loudly. Also returns
+    whether the result is exact, and whether it is kept."""
     usable, converged = codes.is_differentiable(code), code == codes.CONVERGED
     with full_precision():
         cutoff, near_multiple = noise_floor(face)
         solve = functools.partial(Solves(face, transposed, cutoff, sample).solve, solver, usable)
+        if relaxation.contracts(face.kkt) and not face.is_scaled:
+            solve = functools.partial(_by_contraction, face, transposed)
+        finite = all_finite(b)
         size = max_norm(b)  # tolerances are absolute, and a cotangent may have any size
         b = finite_or(divide(b, size))
         may_be_multiple = not (face.kkt.structure.affine or checked.is_least_squares(solver))
@@ -187,5 +203,21 @@ def _solve(
     if throw:
         # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.
         messages = map(codes._message, range(1, len(codes.STATUS_NAMES)))
-        return error_if(size * x, ~(accurate & converged), _INACCURATE, *messages, index=code)
-    return jnp.where(accurate & usable, size * x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))
+        x = error_if(size * x, ~(accurate & converged), _INACCURATE, *messages, index=code)
+    else:
+        x = jnp.where(accurate & usable, size * x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))
+    return x, converged, accurate & usable & finite
+
+
+def _by_contraction(face: Face, transposed: bool, b: Array) -> checked.Result:
+    """The system of a strongly monotone problem on a box is another such problem."""
+    live, product = face.row, transpose(face.product) if transposed else face.product
+    until = relaxation.Until(by_precision(b, 1e-12, 2e-6), max_steps=_CONTRACTION_STEPS)
+
+    def solve(b: Array) -> Array:
+        return relaxation.accelerate(
+            lambda y: product(y) - b, lambda z, _: live * z, 0 * b, -b, until, monotone=True
+        )[0]
+
+    x, accurate = checked.by_rows(lambda y: live * product(y), solve, live * b)
+    return jnp.where(face.active, b, x), accurate

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_count, require_positive
-from .._common.trees import stop_gradient
+from .._common.trees import Layout, stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
 from .._model.problem import VI, require_problem
 from .._model.tracing import working_dtype
@@ -16,6 +16,19 @@ from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
 from .batch import solve_batch
 from .solve import make_plan, solve
+
+
+def warm_start(problem: VI, u0: Any, x: Any, start: Any, batched: bool = False) -> tuple[Any, Any]:
+    """The value and the multipliers that a layer begins from. They get no gradient."""
+    if start is None:
+        return stop_gradient(u0), None
+    is_solution = isinstance(start, Solution)
+    value, multipliers = (start.value, start.multipliers) if is_solution else (start, None)
+    layout = Layout.of(u0, working_dtype(problem, u0, x))
+    value = jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
+    one = jax.tree.map(lambda leaf: leaf[0] if batched and leaf.ndim else leaf, value)
+    layout.require_match(one, "Each `start`" if batched else "`start`", "the layer's value")
+    return stop_gradient((value, multipliers or None))
 
 
 class EquilibriumLayer(eqx.Module):
@@ -63,17 +76,24 @@ class EquilibriumLayer(eqx.Module):
         names = ("solver", "adjoint", "rtol", "atol", "max_steps", "throw")
         return {name: stop_gradient(getattr(self, name)) for name in names}
 
-    def solve(self, x: Any = None) -> Solution:
-        """The whole `Solution` for one input."""
-        return solve(self.problem, stop_gradient(self.u0), x, **self._options())
+    def solve(self, x: Any = None, start: Any = None, *, report: Any = None) -> Solution:
+        """The whole `Solution` for one input.
 
-    def solve_batch(self, xs: Any) -> Solution:
-        """The `Solution` for inputs with a leading batch axis.
+        Args:
+            start: A value, or an earlier `Solution` with its multipliers, to begin from.
+            report: As in `solve`.
+        """
+        u0, multipliers = warm_start(self.problem, self.u0, x, start)
+        return solve(self.problem, u0, x, multipliers=multipliers, report=report, **self._options())
+
+    def solve_batch(self, xs: Any, start: Any = None) -> Solution:
+        """The `Solution` for inputs, and any starts, with a leading batch axis.
 
         One failed instance raises, unless the layer was built with `throw=False`.
         """
-        u0 = stop_gradient(self.u0)
-        return solve_batch(self.problem, u0, xs, in_axes=(None, None, 0), **self._options())
+        u0, multipliers = warm_start(self.problem, self.u0, xs, start, batched=True)
+        options = self._options() | {"in_axes": (None, None if start is None else 0, 0)}
+        return solve_batch(self.problem, u0, xs, multipliers=multipliers, **options)
 
     def __call__(self, x: Any = None, *, key: Array | None = None) -> Any:
         """The solution's value. `key` is ignored; it lets the layer sit in `nn.Sequential`."""
@@ -115,3 +135,69 @@ class MonotoneOperator(eqx.Module):
     def __call__(self, u: Array, x: Array) -> Array:
         symmetric = self.modulus * u + (self.root @ u) @ self.root
         return symmetric + self.twist @ u - u @ self.twist - self.injection(x)
+
+
+class MonotoneConv(eqx.Module):
+    """`MonotoneOperator` for images: A, B and W are convolutions, padded with zeros.
+
+    It is m-strongly monotone whatever its weights. u has shape (channels, H, W), and x has shape
+    (in_channels, H, W). On a box it is solved and differentiated without forming a matrix.
+
+    Args:
+        in_channels: Those of x.
+        channels: Those of u.
+        kernel_size: The side of each kernel.
+        modulus: m, which is not trained.
+        dtype: The dtype of the weights.
+        key: For the initial weights.
+    """
+
+    root: Array
+    twist: Array
+    injection: eqx.nn.Conv2d
+    modulus: float = eqx.field(static=True)
+    _strongly_monotone: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        in_channels: int,
+        channels: int,
+        kernel_size: int = 3,
+        modulus: float = 0.5,
+        dtype: Any = None,
+        *,
+        key: Array,
+    ) -> None:
+        require_count("in_channels", in_channels, 1)
+        require_count("channels", channels, 1)
+        require_count("kernel_size", kernel_size, 1)
+        require_positive("modulus", modulus)
+        square_key, input_key = jax.random.split(key)
+        self.injection = eqx.nn.Conv2d(
+            in_channels, channels, kernel_size, padding="SAME", dtype=dtype, key=input_key
+        )
+        shape = 2, channels, channels, kernel_size, kernel_size
+        kernels = jax.random.normal(square_key, shape, self.injection.weight.dtype)
+        self.root, self.twist = jnp.unstack(kernels / (4 * kernel_size * channels**0.5))
+        self.modulus = float(modulus)
+
+    def __call__(self, u: Array, x: Array) -> Array:
+        channels, in_channels, side, _ = self.injection.weight.shape
+        if jnp.ndim(x) != 3 or len(x) != in_channels or jnp.shape(u) != (channels, *x.shape[1:]):
+            raise ValueError(
+                f"`MonotoneConv` needs `u` of shape ({channels}, H, W) and `x` of shape "
+                f"({in_channels}, H, W), got {jnp.shape(u)} and {jnp.shape(x)}."
+            )
+        padding = (side - 1) // 2, side // 2
+
+        def convolve(kernel: Array, image: Array, transposed: bool = False) -> Array:
+            kernel = jnp.flip(kernel, (2, 3)).swapaxes(0, 1) if transposed else kernel
+            pads = [padding[::-1] if transposed else padding] * 2
+            return jax.lax.conv_general_dilated(image[None], kernel.astype(u.dtype), (1, 1), pads)[
+                0
+            ]
+
+        symmetric = self.modulus * u + convolve(self.root, convolve(self.root, u), True)
+        skew = convolve(self.twist, u) - convolve(self.twist, u, True)
+        injected = self.injection(jnp.asarray(x, self.injection.weight.dtype))
+        return symmetric + skew - injected.astype(u.dtype)

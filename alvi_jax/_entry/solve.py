@@ -16,8 +16,10 @@ from .._derivatives.implicit import (
     ImplicitAdjoint,
     UnrolledAdjoint,
 )
+from .._derivatives.report import require_report
 from .._derivatives.unrolled import unroll
 from .._jax.compiling import compiled_lazily
+from .._jax.control import replace
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
@@ -42,6 +44,7 @@ class Plan(eqx.Module):
     driver: Driver
     adjoint: AbstractAdjoint
     throw: bool = eqx.field(static=True)
+    report: Any = None
 
     @property
     def unrolled(self) -> bool:
@@ -62,7 +65,7 @@ class Plan(eqx.Module):
         """Give an outcome its derivative and the user's shapes."""
         check_given_pattern(kkt)
         w = jnp.concatenate([outcome.x, outcome.p])
-        x, p = kkt.split(self.adjoint._attach(self.throw, kkt, w, outcome.code))
+        x, p = kkt.split(self.adjoint._attach(self.throw, kkt, w, outcome.code, self.report))
         average = outcome.average
         return Solution(
             value=kkt.value(x),
@@ -153,6 +156,7 @@ def solve(
     history: int = 0,
     progress: bool = False,
     keep: str = "best",
+    report: Any = None,
 ) -> Solution:
     """Solve a variational inequality. The call is compiled, and works under every JAX transform.
 
@@ -172,8 +176,19 @@ def solve(
         history: How many residuals to record.
         progress: Whether to show a progress bar.
         keep: Which point an unfinished solve returns: its `"best"` or its `"last"`.
+        report: `jnp.zeros(3)`. The gradient of a loss with respect to it counts whether this
+            solve's own gradient was exact, truncated or dropped.
     """
     require_problem(problem)
     plan = make_plan(solver, rtol, atol, max_steps, adjoint, throw, history, progress, keep)
+    return solve_with(plan, problem, u0, args, multipliers, report)
+
+
+def solve_with(
+    plan: Plan, problem: VI, u0: Any, args: Any, multipliers: Any, report: Any
+) -> Solution:
+    if report is not None:
+        require_report(report)
+        plan = replace(plan, report=report)
     problem = traced(problem, u0, args)
     return plan.checked(_solve(problem.trace_options(plan), problem, u0, multipliers))

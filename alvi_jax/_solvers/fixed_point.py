@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._common.checks import require_count
 from .._common.numerics import by_precision
 from .._linalg import relaxation
 from .._linalg.jacobian import Jacobians
@@ -21,10 +22,19 @@ _MARGIN = 0.03  # by which each pass aims below the tolerance, since the test is
 class FixedPoint(AbstractPreset):
     """Fixed-point iteration, for a well-conditioned problem with no constraints, such as a network.
 
-    It takes projected steps, or Peaceman-Rachford steps if G is affine and small enough to invert.
-    A batch that shares its weights does one matrix product a step. It has no fallback, so it
-    compiles faster than the default, and an instance beyond it ends as `stalled`.
+    It takes projected steps with safeguarded Anderson acceleration, which need no matrix and no
+    derivative. If G is affine and small enough to invert, it takes Peaceman-Rachford steps. It has
+    no fallback, so it compiles faster than the default, and an instance beyond it ends as
+    `stalled`. An unfinished solve returns its best iterate.
+
+    Args:
+        memory: How many earlier steps the acceleration mixes; 0 turns it off.
     """
+
+    memory: int = eqx.field(default=relaxation.MEMORY, static=True)
+
+    def __check_init__(self) -> None:
+        require_count("memory", self.memory)
 
     def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
         if kkt.m:
@@ -32,20 +42,25 @@ class FixedPoint(AbstractPreset):
                 "`FixedPoint` cannot move multipliers, which constraints need, and so does a "
                 "regularizer other than `L1` on a box. Use the default solver."
             )
-        return Iteration.of(kkt, request, persists=True)
+        return Iteration.of(kkt, request, self.memory)
 
 
 class Iteration(AbstractDirect):
     tolerance: Tolerance
     resolvent: tuple[Array, Array] | None
-    persists: bool = eqx.field(static=True)  # whether it goes on however slowly it converges
+    memory: int | None = eqx.field(static=True)  # None in a chain, where it gives up unless fast
+
+    @property
+    def persists(self) -> bool:
+        return self.memory is not None
 
     @classmethod
-    def of(cls, kkt: KKT, request: Request, persists: bool) -> "Iteration":
+    def of(cls, kkt: KKT, request: Request, memory: int | None = None) -> "Iteration":
         resolvent, structure = None, kkt.structure
-        if structure.affine and (kkt.n <= _LARGEST_INVERSE or structure.strongly_monotone):
+        inverts = kkt.n <= _LARGEST_INVERSE or structure.strongly_monotone
+        if structure.affine and inverts and not relaxation.contracts(kkt):
             resolvent = relaxation.resolvent(Jacobians(kkt, hoist=True).constant().hessian)
-        return cls(request.max_steps, request.tolerance, resolvent, persists)
+        return cls(request.max_steps, request.tolerance, resolvent, memory)
 
     def _traits(self, kkt: KKT) -> Traits:
         stages = (("FixedPoint", None),)
@@ -64,8 +79,12 @@ class Iteration(AbstractDirect):
             max_steps=state.remaining,
             persists=self.persists,
         )
+        problem = kkt.bounded_operator, kkt.primal.prox, x, force, until
+        if self.resolvent is None and self.memory is not None:
+            x, steps = relaxation.accelerate(*problem, kkt.structure.strongly_monotone, self.memory)
+            return x, p, steps, steps + 3, True
         if self.resolvent is None:
-            x, steps = relaxation.descend(kkt.bounded_operator, kkt.primal.prox, x, force, until)
+            x, steps = relaxation.descend(*problem)
             return x, p, steps, steps + 1, True
         step, inverse = self.resolvent
         x, steps = relaxation.split(

@@ -60,7 +60,7 @@ class Hybrid(AbstractPreset):
         method = self.newton.linear_solver
         plan = plan_for(kkt, method) if kkt.structure.affine else None
         if plan is None and relaxation.applies(kkt) and kkt.structure.forward_mode:
-            return fixed_point.Iteration.of(kkt, request, persists=False)
+            return fixed_point.Iteration.of(kkt, request)
         if pivoting.applies(kkt) and is_dense(kkt, method):
             return Exchanges(request.max_steps, pivoting.Pivoting.of(kkt), is_stage=True)
         if plan is None or not interior_point.applies(kkt):
@@ -70,7 +70,7 @@ class Hybrid(AbstractPreset):
         return interior_point.InteriorPoint(method)._prepare(kkt, request)
 
     def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
-        if kkt.structure.strongly_monotone:  # splitting is then proved to converge
+        if kkt.structure.strongly_monotone:  # its steps are then proved to converge
             return fixed_point.FixedPoint()._prepare(kkt, request)
         costly = kkt.structure.reverse_only and kkt.n > _LARGEST_REVERSE_ONLY
         if costly or not kkt.structure.forward_mode:

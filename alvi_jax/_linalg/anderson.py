@@ -1,0 +1,189 @@
+"""The iteration z ← update(z), with Anderson's acceleration once plain steps prove slow.
+
+It needs only values of `update`. Under `vmap` all instances share each evaluation, and none
+depends on the others.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._common.numerics import by_precision, divide, eps_of
+from .._jax.control import in_any_lane
+from .._jax.workarounds import pieces
+
+_SLOW = 0.8  # steps that leave less of the residual than this do not repay the cost of mixing
+_SETBACK = 2.0  # a mixed point may have this many times the residual of the point before it
+# Mixed points must also stay under this many first residuals over steps², so that they cannot keep
+# a contraction from converging, as in Zhang, O'Donoghue and Boyd's safeguard.
+_ENVELOPE = 1e6
+
+
+class Limits(NamedTuple):
+    """When the iteration ends."""
+
+    rtol: Any  # on the norm of update(z) - z, relative to that of update(z), in each part
+    max_steps: Any
+    atol: Any = 0.0  # on the largest entry of update(z) - z
+    parts: list[int] | None = None  # their lengths; the default is one part
+    growth: Any = jnp.inf  # it fails if a plain step multiplies the residual by this
+    patience: Any = jnp.inf  # or if this many steps, and half of all, find no better point
+    checks_last: bool = True  # whether to evaluate the step that follows a fast convergence
+
+
+class Run(NamedTuple):
+    """The best point, and scalars that are stacked because each array in a loop costs a kernel."""
+
+    best: Array
+    scalars: Array
+
+    @property
+    def progress(self) -> "Progress":
+        return Progress(*jnp.unstack(self.scalars))
+
+
+class Progress(NamedTuple):
+    ending: Any
+    passed: Any  # 1 once a point has met the tolerance
+    evals: Any
+    least: Any  # the residual of the best point
+    peak: Any  # and its largest entry
+    best_at: Any
+    last: Any  # the residual of the last accepted point
+    extent: Any  # the size of the start and its image
+    mixing: Any  # the share of its residual by which a step moves; zero while steps are plain
+
+
+RUNNING, CONVERGED, OUT_OF_STEPS, FAILED = range(4)
+
+
+def _judged(limits: Limits, run: Run, z: Array, image: Array, mixed: Any) -> tuple[Run, Array]:
+    """The run after one more evaluation, and whether its point is accepted."""
+    old, parts = run.progress, limits.parts or [z.size]
+    moves, images = ([p for p in pieces(v, parts) if p.size] for v in (image - z, image))
+    peaks = jnp.stack([jnp.max(jnp.abs(move)) for move in moves])
+    errors, sizes = (jnp.sqrt(jnp.stack([jnp.sum(p * p) for p in v])) for v in (moves, images))
+    errors = jnp.maximum(errors, peaks)  # squares can underflow
+    residual, size, peak = jnp.sum(errors), jnp.sum(sizes), jnp.max(peaks)
+    extent, evals = jnp.where(old.evals == 0, size + residual, old.extent), old.evals + 1
+
+    # Beside an iterate that runs away any residual looks small, so the start has a say too.
+    near = residual + eps_of(z) * size <= jnp.sqrt(limits.rtol + eps_of(z)) * extent
+    finite, running = jnp.isfinite(residual + size), old.ending == RUNNING
+    passes = finite & ((jnp.all(errors <= limits.rtol * sizes) & near) | (peak < limits.atol))
+    allowed = jnp.minimum(_SETBACK * old.last, _ENVELOPE * extent / evals**2)
+    accepted = finite & jnp.where(mixed, residual <= allowed, residual / limits.growth <= old.last)
+    lower = finite & (residual < old.least)
+    better = running & jnp.where(old.passed > 0, passes & lower, passes | lower)
+    best_at = jnp.where(better, evals, old.best_at)
+    stalled = evals - best_at > jnp.maximum(limits.patience, best_at)
+    ending = jnp.where(evals > limits.max_steps, OUT_OF_STEPS, RUNNING)
+    ending = jnp.where(~(accepted | mixed) | stalled, FAILED, ending)
+    turns_slow = (old.mixing == 0) & (residual > _SLOW * old.last)
+    # While steps are fast one more gains much, so it is taken.
+    fast = (
+        passes
+        & (ending == RUNNING)
+        & (old.mixing == 0)
+        & (evals > 1)
+        & (residual > 0)
+        & ~turns_slow
+    )
+    converged = (old.passed > 0) | (passes & ~fast if limits.checks_last else passes)
+    new = Progress(
+        ending=jnp.where(converged, CONVERGED, ending).astype(z.dtype),
+        passed=passes.astype(z.dtype),
+        evals=evals,
+        least=jnp.where(better, residual, old.least),
+        peak=jnp.where(better, peak, old.peak),
+        best_at=best_at,
+        last=jnp.where(accepted, residual, old.last),
+        extent=extent,
+        mixing=jnp.where(turns_slow, jnp.minimum(old.last / residual, 1.0), old.mixing),
+    )
+    scalars = jnp.where(running, jnp.stack(new), run.scalars)
+    point = z if limits.checks_last else jnp.where(fast, image, z)
+    return Run(jnp.where(better, point, run.best), scalars), accepted
+
+
+def _least_squares(gram: Array, products: Array, valid: Array) -> Array:
+    """Regularised normal equations in the `valid` unknowns, by elimination without LAPACK."""
+    scale = jnp.where(valid, divide(1.0, jnp.sqrt(jnp.diag(gram))), 0.0)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    scaled = jnp.where(jnp.outer(valid, valid), jnp.outer(scale, scale) * gram, 0.0)
+    side = jnp.where(valid, scale * products, 0.0)
+    rows = jnp.column_stack([scaled + by_precision(gram, 1e-10, 1e-5) * identity, side])
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        return rows - jnp.outer(rows[:, k] - identity[k], rows[k] / rows[k, k])
+
+    return scale * jax.lax.fori_loop(0, len(gram), eliminate, rows)[:, -1]
+
+
+class _History(NamedTuple):
+    """Differences between successive accepted points, in a ring."""
+
+    moves: Array
+    targets: Array
+    gram: Array  # of the moves
+    valid: Array
+    move: Array  # update(z) - z, at the last accepted point
+    target: Array  # where a plain step from there leads
+    primed: Array  # whether there is such a point
+    slot: Array
+
+
+def iterate(update: Callable[[Array], Array], start: Array, memory: int, limits: Limits) -> Run:
+    """Mixes the last `memory` steps. A plain step replaces a mixed point that is a setback."""
+
+    def damped(run: Run, z: Array, image: Array) -> Array:
+        mixing = run.progress.mixing if memory else 0.0
+        return jnp.where(mixing > 0, z + mixing * (image - z), image)
+
+    def plain_step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, z = carry
+        image = update(z)
+        run = _judged(limits, run, z, image, False)[0]
+        return run, jnp.where(run.progress.ending == RUNNING, damped(run, z, image), z)
+
+    def all_plain(carry: tuple[Run, Array]) -> Array:
+        progress = carry[0].progress
+        running = progress.ending == RUNNING
+        slow = in_any_lane(running & (progress.mixing > 0)) if memory else jnp.array(False)
+        return in_any_lane(running) & ~slow
+
+    def mixed_step(carry: tuple[Run, Array, _History]) -> tuple[Run, Array, _History]:
+        before, z, old = carry
+        image = update(z)
+        run, accepted = _judged(limits, before, z, image, jnp.any(old.valid))
+        move = jnp.where(accepted, image - z, old.move)
+        target = jnp.where(accepted, damped(run, z, image), old.target)
+        moves = old.moves.at[old.slot].set(move - old.move)
+        targets = old.targets.at[old.slot].set(target - old.target)
+        row, products = moves @ (move - old.move), moves @ move
+        is_new = jnp.arange(memory, dtype=jnp.int32) == old.slot
+        gram = jnp.where(
+            is_new[:, None], row[None], jnp.where(is_new[None], row[:, None], old.gram)
+        )
+        valid = jnp.where(is_new, old.primed, old.valid) & accepted
+        point = target - _least_squares(gram, products, valid) @ targets
+        primed, slot = before.progress.mixing > 0, (old.slot + 1) % memory
+        history = _History(moves, targets, gram, valid, move, target, primed, slot)
+        return run, jnp.where(run.progress.ending == RUNNING, point, z), history
+
+    first = Progress(RUNNING, 0, 0, jnp.inf, jnp.inf, 0, jnp.inf, 0, 0)
+    run = Run(start, jnp.array(first, start.dtype))
+    run, z = jax.lax.while_loop(all_plain, plain_step, (run, start))
+    if not memory:
+        return run
+    ring, zero = jnp.zeros((memory, z.size), z.dtype), jnp.zeros_like(z)
+    gram, valid = jnp.zeros((memory, memory), z.dtype), jnp.zeros(memory, bool)
+    history = _History(ring, ring, gram, valid, zero, zero, jnp.array(False), jnp.int32(0))
+    return jax.lax.while_loop(
+        lambda carry: in_any_lane(carry[0].progress.ending == RUNNING),
+        mixed_step,
+        (run, z, history),
+    )[0]
