@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import by_precision, divide, eps_of
+from .._common.numerics import by_precision, divide, eps_of, where
 from .._jax.control import in_any_lane
 from .._jax.workarounds import pieces
 
@@ -57,7 +57,7 @@ class Progress(NamedTuple):
     mixing: Any  # the share of its residual by which a step moves; zero while steps are plain
 
 
-RUNNING, CONVERGED, OUT_OF_STEPS, FAILED = range(4)
+RUNNING, CONVERGED, OUT_OF_STEPS, FAILED = 0.0, 1.0, 2.0, 3.0
 
 
 def _judged(limits: Limits, run: Run, z: Array, image: Array, mixed: Any) -> tuple[Run, Array]:
@@ -68,20 +68,20 @@ def _judged(limits: Limits, run: Run, z: Array, image: Array, mixed: Any) -> tup
     errors, sizes = (jnp.sqrt(jnp.stack([jnp.sum(p * p) for p in v])) for v in (moves, images))
     errors = jnp.maximum(errors, peaks)  # squares can underflow
     residual, size, peak = jnp.sum(errors), jnp.sum(sizes), jnp.max(peaks)
-    extent, evals = jnp.where(old.evals == 0, size + residual, old.extent), old.evals + 1
+    extent, evals = where(old.evals == 0, size + residual, old.extent), old.evals + 1
 
     # Beside an iterate that runs away any residual looks small, so the start has a say too.
     near = residual + eps_of(z) * size <= jnp.sqrt(limits.rtol + eps_of(z)) * extent
     finite, running = jnp.isfinite(residual + size), old.ending == RUNNING
     passes = finite & ((jnp.all(errors <= limits.rtol * sizes) & near) | (peak < limits.atol))
     allowed = jnp.minimum(_SETBACK * old.last, _ENVELOPE * extent / evals**2)
-    accepted = finite & jnp.where(mixed, residual <= allowed, residual / limits.growth <= old.last)
+    accepted = finite & where(mixed, residual <= allowed, residual / limits.growth <= old.last)
     lower = finite & (residual < old.least)
-    better = running & jnp.where(old.passed > 0, passes & lower, passes | lower)
-    best_at = jnp.where(better, evals, old.best_at)
+    better = running & where(old.passed > 0, passes & lower, passes | lower)
+    best_at = where(better, evals, old.best_at)
     stalled = evals - best_at > jnp.maximum(limits.patience, best_at)
-    ending = jnp.where(evals > limits.max_steps, OUT_OF_STEPS, RUNNING)
-    ending = jnp.where(~(accepted | mixed) | stalled, FAILED, ending)
+    ending = where(evals <= limits.max_steps, old.ending, OUT_OF_STEPS)
+    ending = where((accepted | mixed) & ~stalled, ending, FAILED)
     turns_slow = (old.mixing == 0) & (residual > _SLOW * old.last)
     # While steps are fast one more gains much, so it is taken.
     fast = (
@@ -94,27 +94,27 @@ def _judged(limits: Limits, run: Run, z: Array, image: Array, mixed: Any) -> tup
     )
     converged = (old.passed > 0) | (passes & ~fast if limits.checks_last else passes)
     new = Progress(
-        ending=jnp.where(converged, CONVERGED, ending).astype(z.dtype),
+        ending=where(~converged, ending, CONVERGED),
         passed=passes.astype(z.dtype),
         evals=evals,
-        least=jnp.where(better, residual, old.least),
-        peak=jnp.where(better, peak, old.peak),
+        least=where(better, residual, old.least),
+        peak=where(better, peak, old.peak),
         best_at=best_at,
-        last=jnp.where(accepted, residual, old.last),
+        last=where(accepted, residual, old.last),
         extent=extent,
-        mixing=jnp.where(turns_slow, jnp.minimum(old.last / residual, 1.0), old.mixing),
+        mixing=where(turns_slow, jnp.minimum(old.last / residual, 1.0), old.mixing),
     )
-    scalars = jnp.where(running, jnp.stack(new), run.scalars)
-    point = z if limits.checks_last else jnp.where(fast, image, z)
-    return Run(jnp.where(better, point, run.best), scalars), accepted
+    scalars = where(running, jnp.stack(new), run.scalars)
+    point = z if limits.checks_last else where(fast, image, z)
+    return Run(where(better, point, run.best), scalars), accepted
 
 
 def _least_squares(gram: Array, products: Array, valid: Array) -> Array:
     """Regularised normal equations in the `valid` unknowns, by elimination without LAPACK."""
-    scale = jnp.where(valid, divide(1.0, jnp.sqrt(jnp.diag(gram))), 0.0)
+    scale = where(valid, divide(1.0, jnp.sqrt(jnp.diag(gram))), 0.0)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    scaled = jnp.where(jnp.outer(valid, valid), jnp.outer(scale, scale) * gram, 0.0)
-    side = jnp.where(valid, scale * products, 0.0)
+    scaled = where(jnp.outer(valid, valid), jnp.outer(scale, scale) * gram, 0.0)
+    side = where(valid, scale * products, 0.0)
     rows = jnp.column_stack([scaled + by_precision(gram, 1e-10, 1e-5) * identity, side])
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -135,55 +135,51 @@ class _History(NamedTuple):
     primed: Array  # whether there is such a point
     slot: Array
 
+    @classmethod
+    def empty(cls, memory: int, like: Array) -> "_History":
+        ring, zero = jnp.zeros((memory, like.size), like.dtype), jnp.zeros_like(like)
+        gram, valid = jnp.zeros((memory, memory), like.dtype), jnp.zeros(memory, bool)
+        return cls(ring, ring, gram, valid, zero, zero, jnp.array(False), jnp.int32(0))
+
+    def mixed(self, z: Array, image: Array, accepted: Array, mixing: Array) -> tuple[Array, Any]:
+        """The next point, and the history with this one in it."""
+        target = where(mixing > 0, z + mixing * (image - z), image)
+        move, target = where(accepted, image - z, self.move), where(accepted, target, self.target)
+        moves = jax.lax.dynamic_update_index_in_dim(self.moves, move - self.move, self.slot, 0)
+        targets = jax.lax.dynamic_update_index_in_dim(
+            self.targets, target - self.target, self.slot, 0
+        )
+        row, products = jnp.unstack(jnp.stack([move - self.move, move]) @ moves.T)
+        is_new = jnp.arange(len(row), dtype=jnp.int32) == self.slot
+        gram = where(is_new[None], row[:, None], self.gram)
+        gram = where(is_new[:, None], row[None], gram)
+        valid = where(is_new, self.primed, self.valid) & accepted
+        point = target - _least_squares(gram, products, valid) @ targets
+        slot = (self.slot + 1) % len(row)
+        return point, _History(moves, targets, gram, valid, move, target, mixing > 0, slot)
+
 
 def iterate(update: Callable[[Array], Array], start: Array, memory: int, limits: Limits) -> Run:
     """Mixes the last `memory` steps. A plain step replaces a mixed point that is a setback."""
 
-    def damped(run: Run, z: Array, image: Array) -> Array:
-        mixing = run.progress.mixing if memory else 0.0
-        return jnp.where(mixing > 0, z + mixing * (image - z), image)
-
-    def plain_step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, z = carry
+    def step(carry: tuple[Run, Array, _History]) -> tuple[Run, Array, _History]:
+        run, z, history = carry
         image = update(z)
-        run = _judged(limits, run, z, image, False)[0]
-        return run, jnp.where(run.progress.ending == RUNNING, damped(run, z, image), z)
+        run, accepted = _judged(limits, run, z, image, jnp.any(history.valid))
+        running, mixing = run.progress.ending == RUNNING, run.progress.mixing
 
-    def all_plain(carry: tuple[Run, Array]) -> Array:
-        progress = carry[0].progress
-        running = progress.ending == RUNNING
-        slow = in_any_lane(running & (progress.mixing > 0)) if memory else jnp.array(False)
-        return in_any_lane(running) & ~slow
+        def mix(_: Any, old: tuple[Array, _History]) -> tuple[Array, _History]:
+            point, history = old[1].mixed(z, image, accepted, mixing)
+            return where(running, point, z), history
 
-    def mixed_step(carry: tuple[Run, Array, _History]) -> tuple[Run, Array, _History]:
-        before, z, old = carry
-        image = update(z)
-        run, accepted = _judged(limits, before, z, image, jnp.any(old.valid))
-        move = jnp.where(accepted, image - z, old.move)
-        target = jnp.where(accepted, damped(run, z, image), old.target)
-        moves = old.moves.at[old.slot].set(move - old.move)
-        targets = old.targets.at[old.slot].set(target - old.target)
-        row, products = moves @ (move - old.move), moves @ move
-        is_new = jnp.arange(memory, dtype=jnp.int32) == old.slot
-        gram = jnp.where(
-            is_new[:, None], row[None], jnp.where(is_new[None], row[:, None], old.gram)
-        )
-        valid = jnp.where(is_new, old.primed, old.valid) & accepted
-        point = target - _least_squares(gram, products, valid) @ targets
-        primed, slot = before.progress.mixing > 0, (old.slot + 1) % memory
-        history = _History(moves, targets, gram, valid, move, target, primed, slot)
-        return run, jnp.where(run.progress.ending == RUNNING, point, z), history
+        new = where(running, image, z), history
+        if memory:  # a loop of one turn or none, since a `cond` would copy the history
+            new = jax.lax.fori_loop(0, in_any_lane(running & (mixing > 0)).astype(int), mix, new)
+        return run, *new
 
     first = Progress(RUNNING, 0, 0, jnp.inf, jnp.inf, 0, jnp.inf, 0, 0)
-    run = Run(start, jnp.array(first, start.dtype))
-    run, z = jax.lax.while_loop(all_plain, plain_step, (run, start))
-    if not memory:
-        return run
-    ring, zero = jnp.zeros((memory, z.size), z.dtype), jnp.zeros_like(z)
-    gram, valid = jnp.zeros((memory, memory), z.dtype), jnp.zeros(memory, bool)
-    history = _History(ring, ring, gram, valid, zero, zero, jnp.array(False), jnp.int32(0))
     return jax.lax.while_loop(
         lambda carry: in_any_lane(carry[0].progress.ending == RUNNING),
-        mixed_step,
-        (run, z, history),
+        step,
+        (Run(start, jnp.array(first, start.dtype)), start, _History.empty(memory, start)),
     )[0]

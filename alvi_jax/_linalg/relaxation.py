@@ -149,7 +149,7 @@ def accelerate(
         x, share, going, steps = carry
         step = share * longest
         limits = anderson.Limits(
-            rtol=jnp.maximum(share * until.rtol, eps_of(x)),
+            rtol=share * until.rtol,
             max_steps=jnp.where(going, until.max_steps - steps, 0).astype(x.dtype),
             atol=until.atol * jnp.minimum(step, 1),
             growth=1 - 1e-3 * share**2 if monotone else 4.0,
