@@ -1,10 +1,12 @@
 """Equilibrium networks in float32 under `jax.vmap`, forward and backward.
 
 The baselines are a batched fixed-point loop with `lax.custom_root`, and Optimistix. Errors are
-against a float64 iteration in NumPy.
+against a float64 iteration in NumPy, or for the convolution against a tight one in float32.
 """
 
 import importlib.util
+import mmap
+import pathlib
 
 import equinox as eqx
 import jax
@@ -13,7 +15,7 @@ import numpy as np
 
 import alvi_jax as alvi
 
-from .common import duration, measure, print_table
+from .common import duration, measure, peak_gigabytes, print_table
 
 WIDTH, BATCH, TOLERANCE = 128, 256, 1e-6
 F32 = jnp.float32
@@ -107,10 +109,118 @@ def tanh_network(xs):
     return jnp.asarray(W, F32), layers, (u, y.T @ u), lambda g: g
 
 
+def with_custom_vjp(update, rtol, max_steps):
+    """The usual deep equilibrium layer: the whole batch iterates to a loose tolerance, both ways."""
+
+    def iterate(fn, start):
+        def step(carry):
+            new = fn(carry[0])
+            return new, jnp.linalg.norm(new - carry[0]) / jnp.linalg.norm(new), carry[2] + 1
+
+        first = start, F32(jnp.inf), 0
+        return jax.lax.while_loop(lambda c: (c[1] > rtol) & (c[2] < max_steps), step, first)[0]
+
+    def forward(weights, xs):
+        z = iterate(lambda z: update(weights, xs, z), jnp.zeros_like(xs))
+        return z, (weights, xs, z)
+
+    def backward(saved, cotangent):
+        pullback = jax.vjp(update, *saved)[1]
+        return pullback(iterate(lambda y: cotangent + pullback(y)[2], cotangent))[:2]
+
+    layer = jax.custom_vjp(lambda weights, xs: forward(weights, xs)[0])
+    layer.defvjp(forward, backward)
+    return layer
+
+
+def convolution(_):
+    """3,072 unknowns and a batch of 16, at the loose tolerance of training."""
+    conv = eqx.nn.Conv2d(12, 12, 3, padding=1, key=jax.random.key(0))
+    xs = jax.random.normal(jax.random.key(1), (16, 12, 16, 16), F32)
+
+    def cell(conv, x, z):
+        return jnp.tanh(conv(z) + x)
+
+    update = jax.vmap(cell, (None, 0, 0))
+
+    def ours(conv):
+        layer = alvi.FixedPointLayer(lambda z, x: cell(conv, x, z), jnp.zeros_like(xs[0]))
+        return jax.vmap(layer)(xs)
+
+    def with_optimistix(conv):
+        import lineax as lx
+        import optimistix as optx
+
+        solver = optx.FixedPointIteration(rtol=1e-3, atol=1e-3)
+        adjoint = optx.ImplicitAdjoint(lx.GMRES(rtol=1e-3, atol=1e-3, restart=8))
+        return optx.fixed_point(
+            lambda z, conv: update(conv, xs, z), solver, jnp.zeros_like(xs), conv, adjoint=adjoint
+        ).value
+
+    @jax.jit
+    def truth(conv):
+        z, pullback = jax.vjp(lambda conv: with_custom_vjp(update, TOLERANCE, 99)(conv, xs), conv)
+        return z, pullback(2 * z)[0].weight
+
+    layers = {"alvi_jax": ours, "custom_vjp": lambda c: with_custom_vjp(update, 1e-3, 30)(c, xs)}
+    if importlib.util.find_spec("optimistix"):
+        layers["Optimistix"] = with_optimistix
+    return conv, layers, jax.device_get(truth(conv)), lambda g: g.weight
+
+
+def evaluations():
+    """A tanh layer whose weights have a spectral radius of 0.985, near the origin."""
+    random = np.random.default_rng(0)
+    W, x = random.normal(size=(WIDTH, WIDTH)), F32(0.01 * random.normal(size=WIDTH))
+    W, z0 = F32(0.985 * W / np.abs(np.linalg.eigvals(W)).max()), jnp.zeros(WIDTH, F32)
+    problem = alvi.VI(lambda z, x: z - jnp.tanh(W @ z + x))
+    for memory in (5, 0):
+        solver = alvi.FixedPoint(memory)
+        solution, first, _ = measure(
+            lambda solver: alvi.solve(problem, z0, x, solver=solver, rtol=1e-4), solver, repeats=0
+        )
+        yield f"`FixedPoint(memory={memory})`", int(solution.stats.operator_evals), duration(first)
+
+
+def memory_growth(steps=500):
+    """The growth of the resident memory over training, once the step is compiled."""
+    key, z0 = jax.random.key(0), jnp.zeros((4, 6, 6), F32)
+    xs, conv = (
+        jax.random.normal(key, (4, *z0.shape), F32),
+        eqx.nn.Conv2d(4, 4, 3, padding=1, key=key),
+    )
+    cell = eqx.Partial(lambda conv, z, x: jnp.tanh(conv(z) + x), conv)
+    problem = alvi.VI(alvi.MonotoneConv(4, 4, key=key), alvi.sets.NonNegative())
+
+    @eqx.filter_jit
+    def step(layer):
+        gradient = eqx.filter_grad(lambda layer: jnp.mean((jax.vmap(layer)(xs) - 0.5) ** 2))(layer)
+        return eqx.apply_updates(layer, jax.tree.map(lambda g: -0.1 * g, gradient))
+
+    for name, layer in (
+        ("`FixedPointLayer`", alvi.FixedPointLayer(cell, z0)),
+        ("`MonotoneConv`", alvi.EquilibriumLayer(problem, z0)),
+    ):
+        resident = []
+        for _ in range(steps):
+            layer = jax.block_until_ready(step(layer))
+            resident.append(resident_megabytes())
+        yield name, f"{resident[-1] - resident[9]:.0f} MB"
+
+
+def resident_megabytes():
+    statm = pathlib.Path("/proc/self/statm")
+    if not statm.exists():
+        return 1e3 * peak_gigabytes()
+    return int(statm.read_text().split()[1]) * mmap.PAGESIZE / 1e6
+
+
+NETWORKS = {"`MonotoneOperator`": monotone, "tanh": tanh_network, "Convolution": convolution}
+
+
 def rows():
-    jax.config.update("jax_enable_x64", False)
     xs = jax.random.normal(jax.random.key(1), (BATCH, WIDTH), F32)
-    for label, network in (("`MonotoneOperator`", monotone), ("tanh", tanh_network)):
+    for label, network in NETWORKS.items():
         weights, layers, truth, part = network(xs)
         baseline = None
         for name, layer in layers.items():
@@ -128,5 +238,8 @@ def rows():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", False)
     header = "Network", "Layer", "Both passes", "Over ours", "First call", "Error", "Gradient error"
     print_table(header, rows())
+    print_table(("Solver", "Evaluations", "First call"), evaluations())
+    print_table(("Layer", "Memory gained over 500 steps"), memory_growth())
