@@ -110,7 +110,7 @@ def tanh_network(xs):
 
 
 def with_custom_vjp(update, rtol, max_steps):
-    """The usual deep equilibrium layer: the whole batch iterates to a loose tolerance, both ways."""
+    """The usual equilibrium layer: the whole batch iterates to a loose tolerance, both ways."""
 
     def iterate(fn, start):
         def step(carry):
