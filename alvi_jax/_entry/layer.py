@@ -92,8 +92,8 @@ class EquilibriumLayer(eqx.Module):
         One failed instance raises, unless the layer was built with `throw=False`.
         """
         u0, multipliers = warm_start(self.problem, self.u0, xs, start, batched=True)
-        options = self._options() | {"in_axes": (None, None if start is None else 0, 0)}
-        return solve_batch(self.problem, u0, xs, multipliers=multipliers, **options)
+        axes, options = (None, None if start is None else 0, 0), self._options()
+        return solve_batch(self.problem, u0, xs, in_axes=axes, multipliers=multipliers, **options)
 
     def __call__(self, x: Any = None, *, key: Array | None = None) -> Any:
         """The solution's value. `key` is ignored; it lets the layer sit in `nn.Sequential`."""
@@ -188,11 +188,11 @@ class MonotoneConv(eqx.Module):
                 f"`MonotoneConv` needs `u` of shape ({channels}, H, W) and `x` of shape "
                 f"({in_channels}, H, W), got {jnp.shape(u)} and {jnp.shape(x)}."
             )
-        padding = (side - 1) // 2, side // 2
+        before, after = (side - 1) // 2, side // 2
 
         def convolve(kernel: Array, image: Array, transposed: bool = False) -> Array:
             kernel = jnp.flip(kernel, (2, 3)).swapaxes(0, 1) if transposed else kernel
-            pads = [padding[::-1] if transposed else padding] * 2
+            pads = [(after, before) if transposed else (before, after)] * 2
             return jax.lax.conv_general_dilated(image[None], kernel.astype(u.dtype), (1, 1), pads)[
                 0
             ]

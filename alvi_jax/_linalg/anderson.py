@@ -175,7 +175,7 @@ def iterate(update: Callable[[Array], Array], start: Array, memory: int, limits:
         new = where(running, image, z), history
         if memory:  # a loop of one turn or none, since a `cond` would copy the history
             new = jax.lax.fori_loop(0, in_any_lane(running & (mixing > 0)).astype(int), mix, new)
-        return run, *new
+        return run, new[0], new[1]
 
     first = Progress(RUNNING, 0, 0, jnp.inf, jnp.inf, 0, jnp.inf, 0, 0)
     return jax.lax.while_loop(
