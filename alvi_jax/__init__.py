@@ -2,8 +2,10 @@
 
 from . import diagnostics, extend, games, problems, regularizers, sets, traffic
 from ._derivatives.implicit import ImplicitAdjoint, UnrolledAdjoint
+from ._derivatives.truncated import TruncatedAdjoint
 from ._entry.batch import solve_batch
-from ._entry.layer import EquilibriumLayer, MonotoneOperator
+from ._entry.fixed_point_layer import FixedPointLayer
+from ._entry.layer import EquilibriumLayer, MonotoneConv, MonotoneOperator
 from ._entry.solve import solve
 from ._entry.solve_all import Solutions, solve_all
 from ._entry.stepper import Stepper, StepperState
@@ -45,6 +47,7 @@ __all__ = [
     "EquilibriumLayer",
     "Extragradient",
     "FixedPoint",
+    "FixedPointLayer",
     "GapDescent",
     "GoldenRatio",
     "Hybrid",
@@ -60,6 +63,7 @@ __all__ = [
     "LIALEM",
     "LinearEquality",
     "LinearInequality",
+    "MonotoneConv",
     "MonotoneOperator",
     "Newton",
     "OptaxSolver",
@@ -73,6 +77,7 @@ __all__ = [
     "Status",
     "Stepper",
     "StepperState",
+    "TruncatedAdjoint",
     "UnrolledAdjoint",
     "VI",
     "diagnostics",
