@@ -39,6 +39,7 @@ _UPSET = 1e-2, 0.3  # of a start, relative to the point: far above the outer tol
 _LOOSENING = 10.0  # of `_FINEST`, after each node that fails
 _MAX_FAILURES = 3  # in a row
 _NODE_STEPS = 20_000  # so that one hopeless node does not use the whole budget
+_VANISHING = 1e-2  # of a multiplier at the last node
 _WORTH_CHECKING = 3e-2  # a rougher limit would only waste a solve
 
 
@@ -97,6 +98,7 @@ def follow(
     size, ratio = int(by_precision(w0, *_NODES)), by_precision(w0, *_RATIO)
     start, acceptable = bilevel.lift(w0, pull), settings.outer_tolerance(length(w0[:n]))
     target = jnp.minimum(by_precision(w0, *TARGET), acceptable)
+    is_multiplier = np.arange(start.size) >= start.size - bilevel.inner.m
     inner, strongest = positive_or(scales.inner, 1.0), jnp.max(scales.outer)
     weakest = jnp.maximum(jnp.min(scales.outer), eps_of(w0) * strongest)
 
@@ -150,6 +152,9 @@ def follow(
         nodes = select(has_nodes(walk.best) | (streak < size), walk.best.nodes, window(walk))
         walk, offsets = replace(walk, best=replace(walk.best, nodes=nodes)), points - points[-1:]
         estimate = points[-1] + _constant_term(w0, range(size)) @ offsets
+        # Multipliers that fall with η vanish. Their noise would be a force that nothing balances.
+        vanishing = jnp.abs(estimate) < _VANISHING * jnp.abs(points[-1])
+        estimate = jnp.where(vanishing & is_multiplier, 0.0, estimate)
         earlier = points[-1] + _constant_term(w0, range(size - 1)) @ offsets[:-1]
         change = jnp.where(streak >= size, distance(earlier[:n], estimate[:n]), jnp.inf)
         # Random errors can cancel once by chance.
