@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_choice, require_count, require_positive
-from .._common.numerics import by_precision, max_norm, probe
+from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, probe
 from .._common.trees import match_parameter, stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
 from .._jax.compiling import compiled
-from .._jax.control import placeholder, replace, select
+from .._jax.control import placeholder, replace, run_if, select
 from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
@@ -25,6 +25,7 @@ from .._run import solution as codes
 from .._run.driver import Outcome
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver, count
+from .._stopping.scale import measure
 from .auxiliary import with_aux
 from .deflation import Frame, explore
 from .solve import Plan, make_plan
@@ -35,6 +36,8 @@ _SAME = 1e-5, 1e-3  # solutions closer than this, relative to each entry, are on
 _NUDGE = 1e-3, 3e-2  # how far from a solution the solver restarts to look for neighbours
 _NUDGES = 6  # in opposite pairs, so that some lead into a set of solutions even from its end
 _NEAR = 0.3  # a restart that ends further off has jumped to another solution
+_FINE = 30  # a solution this much smaller than the region gets a search on its own scale
+_ROUGH = 1e-2  # of the region: the least scale on which deflated steps tell points apart
 _MAX_STEPS = 2000  # from one start: a fresh start is a better use of more
 _DIRECT_STARTS = 12
 _BATCH_WORK = 100_000  # the default batch holds about this many entries of Jacobians
@@ -65,6 +68,7 @@ class _Shelf(eqx.Module):
     """The solutions so far."""
 
     outcomes: Outcome
+    scales: Array  # of each entry of each
     isolated: Array
     truncated: Array
     news: Array  # how often a place has been given to a solution
@@ -74,23 +78,48 @@ class _Shelf(eqx.Module):
     def filled(self) -> Array:
         return self.outcomes.code == codes.CONVERGED
 
-    def with_solution(self, outcome: Outcome, isolated: Array) -> "_Shelf":
+    def with_solution(self, outcome: Outcome, scale: Array, isolated: Array) -> "_Shelf":
         """Once the shelf is full, an isolated solution displaces one that is not."""
         full = jnp.all(self.filled)
         free = jnp.where(full, isolated & ~self.isolated, ~self.filled)
         place = jnp.where(jnp.any(free), jnp.argmax(free), free.size)
-        outcomes, flags = jax.tree.map(
+        outcomes, scales, flags = jax.tree.map(
             lambda old, new: old.at[place].set(new, mode="drop"),
-            (self.outcomes, self.isolated),
-            (outcome, isolated),
+            (self.outcomes, self.scales, self.isolated),
+            (outcome, scale, isolated),
         )
         news, truncated = self.news + count(jnp.any(free)), self.truncated | full
-        return replace(self, outcomes=outcomes, isolated=flags, truncated=truncated, news=news)
+        return _Shelf(outcomes, scales, flags, truncated, news, self.failure)
+
+    def holds(self, x: Array, scale: Array) -> Array:
+        scales = jnp.maximum(self.scales, scale[None])
+        return jnp.any(self.filled & _matches(x, self.outcomes.x, scales))
 
 
-def _matches(x: Array, others: Array, width: Array) -> Array:
-    close = by_precision(x, *_SAME) * (jnp.abs(x) + width)
-    return jnp.all(jnp.abs(others - x[None]) <= close[None], axis=1)
+def _matches(x: Array, others: Array, scales: Array) -> Array:
+    close = by_precision(x, *_SAME) * (jnp.abs(x)[None] + scales)
+    return jnp.all(jnp.abs(others - x[None]) <= close, axis=1)
+
+
+def _own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
+    """How far each entry must move to matter beside the terms of some row, up to `width`. The
+    region alone would not do, since a start or a bound need not be in the solutions' units."""
+    if not (kkt.structure.forward_mode and kkt.structure.reverse_mode):
+        return width
+    w = jnp.concatenate([outcome.x, outcome.p])
+    field, scale, _ = measure(kkt, w, w, jnp.zeros((), bool))
+    point = kkt.with_field(w, field)
+    # A loose solve leaves its entries in doubt by as much as its errors.
+    terms = scale.terms * (1 + 10 * kkt.errors(point, scale.terms) / by_precision(w, *_SAME))
+    weights = jnp.where(kkt.is_active(point), 0.0, probe(w) / terms)
+    felt = jax.vjp(lambda x: kkt.evaluate(x, outcome.p).field, outcome.x)[1](weights)[0]
+    own = finite_or(divide(1.0, jnp.abs(felt), jnp.inf), jnp.inf)
+    return jnp.minimum(kkt.domain.pool(jnp.maximum(own, jnp.abs(outcome.x))), width)
+
+
+def _or_width(scale: Array, width: Array) -> Array:
+    """An entry whose rows all vanish with it has no scale of its own."""
+    return jnp.where(scale > eps_of(scale) ** 2 * width, scale, width)
 
 
 def _direction(like: Array, index: Array) -> Array:
@@ -107,27 +136,30 @@ def _examine(
     draws every start back, and a set of them does not."""
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, found, _, near = carry
-        size = jnp.abs(found.x) + width
+        index, found, _, near, scale = carry
+        reach = _or_width(scale, width)
+        size = jnp.abs(found.x) + reach
         nudged = found.x + by_precision(w0, *_NUDGE) * size * _direction(size, index - 1)
         outcome = run(*select(index == 0, kkt.split(w0), (nudged, found.p)))
         found, solved = select(index == 0, outcome, found), outcome.code == codes.CONVERGED
-        new = found.code == codes.CONVERGED
-        new &= ~jnp.any(shelf.filled & _matches(found.x, shelf.outcomes.x, width))
+        scale = run_if(index == 0, lambda _: _own_scale(kkt, found, width), scale)
+        new = (found.code == codes.CONVERGED) & ~shelf.holds(found.x, scale)
         nearby = (index == 0) | jnp.all(jnp.abs(outcome.x - found.x) <= _NEAR * size)
-        distinct = solved & nearby & ~jnp.any(_matches(outcome.x, near, width))
-        return index + 1, found, new, near.at[index].set(jnp.where(distinct, outcome.x, jnp.nan))
+        distinct = solved & nearby & ~jnp.any(_matches(outcome.x, near, reach[None]))
+        near = near.at[index].set(jnp.where(distinct, outcome.x, jnp.nan))
+        return index + 1, found, new, near, scale
 
     blank = jax.tree.map(lambda leaf: leaf[0], shelf.outcomes)
-    _, found, new, near = jax.lax.while_loop(
+    nowhere = jnp.full((_NUDGES + 1, kkt.n), jnp.nan, w0.dtype)
+    _, found, new, near, scale = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[0] <= _NUDGES),
         attempt,
-        (count(0), blank, jnp.ones((), bool), jnp.full((_NUDGES + 1, kkt.n), jnp.nan, w0.dtype)),
+        (count(0), blank, jnp.ones((), bool), nowhere, width),
     )
     # One neighbour may be a second isolated solution that happens to lie close by.
     isolated = jnp.sum(~jnp.isnan(near[1:, 0])) < 2
     failure = jnp.where(shelf.failure == codes.RUNNING, found.code, shelf.failure)
-    return replace(select(new, shelf.with_solution(found, isolated), shelf), failure=failure)
+    return replace(select(new, shelf.with_solution(found, scale, isolated), shelf), failure=failure)
 
 
 def _search(
@@ -145,6 +177,13 @@ def _search(
         extent = jnp.maximum(extent, jnp.abs(x0))
         guess = jnp.where(max_norm(extent) > 0, extent + jnp.mean(extent), 1.0)
         middle, width = region(kkt, x0, guess if radius is None else radius)
+        # Every other batch looks closely around one of the solutions that the region dwarfs.
+        scales = _or_width(shelf.scales, width[None])
+        fine = shelf.isolated & jnp.any(_FINE * scales < width[None], axis=1)
+        turn = index // 2 % jnp.maximum(jnp.sum(fine, dtype=index.dtype), 1)
+        chosen = jnp.argmax(jnp.cumsum(fine, dtype=index.dtype) > turn)
+        close = jnp.any(fine) & (index % 2 == 1)
+        middle, width = select(close, (known[chosen], scales[chosen]), (middle, width))
         starts = draw_starts(kkt, middle, width, jax.random.fold_in(key, index), total)
         points = jax.vmap(lambda x: jnp.concatenate([x, p0]))(starts)
         points = jnp.where(first, points.at[0].set(w0), points)
@@ -161,14 +200,15 @@ def _search(
         def examine_next(carry: tuple[_Shelf, Array]) -> tuple[_Shelf, Array]:
             lane = jnp.argmax(carry[1])
             shelf = _examine(run, kkt, width, carry[0], points[lane])
-            seen = jax.vmap(lambda w: _matches(w[: kkt.n], shelf.outcomes.x, width))(points)
-            return shelf, carry[1].at[lane].set(False) & ~jnp.any(seen & shelf.filled[None], axis=1)
+            seen = jax.vmap(lambda w: shelf.holds(w[: kkt.n], _ROUGH * width))(points)
+            return shelf, carry[1].at[lane].set(False) & ~seen
 
         def pending(carry: tuple[_Shelf, Array]) -> Array:
             return jnp.any(carry[1]) & ~finished(carry[0])
 
         after = jax.lax.while_loop(pending, examine_next, (shelf, wanted))[0]
-        return after, index + 1, jnp.where(first | (after.news > shelf.news), 0, idle + 1)
+        idle = jnp.where(first | (after.news > shelf.news), 0, idle + count(~close))
+        return after, index + 1, idle
 
     def finished(shelf: _Shelf) -> Array:
         return (shelf.truncated & jnp.all(shelf.isolated)) | (shelf.failure == codes.INFEASIBLE)
@@ -182,6 +222,7 @@ def _search(
     )
     shelf = _Shelf(
         outcomes=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (room, *leaf.shape)), blank),
+        scales=jnp.zeros((room, kkt.n), x0.dtype),
         isolated=jnp.zeros(room, bool),
         truncated=jnp.zeros((), bool),
         news=count(0),
