@@ -12,8 +12,10 @@ from jax import Array
 
 from .._common.checks import require_instance, require_positive
 from .._common.trees import Layout, as_pytree_function
+from .._jax.sparse import scipy_products
 from .._jax.tracing import Traced
 from .._model.constraints import AbstractConstraint
+from .._model.players import HasPlayers, Players
 from .._model.problem import VI
 from .._selection.bilevel import scalar_result
 from ..sets import AbstractSet, Product
@@ -27,7 +29,7 @@ def _dtype(u: Any) -> Any:
     return jax.tree.leaves(u)[0].dtype
 
 
-class AbstractGame(eqx.Module):
+class AbstractGame(HasPlayers):
     """The operator of a game, which also knows the players' costs."""
 
     @abc.abstractmethod
@@ -58,6 +60,9 @@ class Listed(AbstractGame):
     def traced(self, u: Any, args: Any) -> "Listed":
         self.check(u)
         return Listed(tuple(Traced(fn, (u,), args) for fn in self.functions), self.weights)
+
+    def _players(self, u: Any, args: Any) -> Players:
+        return Players(None)
 
     def cost(self, player: int, u: tuple[Any, ...], args: Any) -> Array:
         return scalar_result(f"costs[{player}]", self.functions[player](u, args), _dtype(u))
@@ -137,7 +142,18 @@ class Stacked(AbstractGame):
         return jax.vmap(self.unilateral(u, args))(u, u, self.players(u))
 
     def __call__(self, u: Any, args: Any) -> Any:
-        return jax.vmap(jax.grad(self.unilateral(u, args)))(u, u, self.players(u))
+        return _OwnGradients(self)(u, u, args)
+
+    def _players(self, u: Any, args: Any) -> Players:
+        with scipy_products():
+            return Players(Traced(_OwnGradients(self), (u, u), args))
+
+
+class _OwnGradients(eqx.Module):
+    game: Stacked
+
+    def __call__(self, new: Any, u: Any, args: Any) -> Any:
+        return jax.vmap(jax.grad(self.game.unilateral(u, args)))(new, u, self.game.players(u))
 
 
 def _product(domains: Any, players: int) -> AbstractSet | None:
@@ -199,8 +215,8 @@ def nash(
 ) -> VI:
     """The VI whose solutions are the Nash equilibria of a game. Its `u` is a tuple of strategies.
 
-    Each cost must be convex and differentiable in its player's own strategy, which may be any
-    pytree. Otherwise a solution is only stationary: check it with `deviation_gains`.
+    Each cost must be differentiable in its player's own strategy, which may be any pytree. If it is
+    not convex too, check the solution with `is_local_nash` or `deviation_gains`.
 
     Args:
         costs: For each player, the scalar `cost(u, args)` that it minimises.
