@@ -12,6 +12,7 @@ import numpy as np
 from .._common.trees import Layout
 from .._jax.sparse import scipy_products
 from .._jax.tracing import HoldsUserCode, Traced
+from .players import HasPlayers, Players
 from .problem import VI
 
 
@@ -41,10 +42,12 @@ class TracedVI(VI):
     Attributes:
         layout: That of the variable, in the working dtype.
         strongly_monotone: Whether the operator's own class vouches for that.
+        players: Those of a game, or None.
     """
 
     layout: Layout = eqx.field(static=True)
     strongly_monotone: bool = eqx.field(static=True)
+    players: Players | None
 
     def __init__(self, problem: VI, layout: Layout, args: Any, operator: Any = None) -> None:
         self.layout, u = layout, layout.abstract()
@@ -56,6 +59,8 @@ class TracedVI(VI):
             for i, constraint in enumerate(problem.constraints)
         )
         self.strongly_monotone = "_strongly_monotone" in vars(type(problem.operator))
+        game = problem.operator
+        self.players = game._players(u, args) if isinstance(game, HasPlayers) else None
         self.sparsity, self.has_aux = problem.sparsity, problem.has_aux
 
     def trace(self, name: str, fn: Callable[[Any, Any], Any], args: Any) -> Traced:
