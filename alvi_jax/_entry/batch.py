@@ -26,6 +26,8 @@ from .._run.progress import report_instances
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
 from .auxiliary import with_aux
+from .explanation import checked
+from .saddles import off_saddles
 from .solve import Plan, make_plan
 
 _NAMES = ("problem", "u0", "args", "multipliers")
@@ -109,7 +111,9 @@ def _solve_share(
         outcomes = run_batch(driver, frozen_build, frozen, width, report)
 
     def present(index: Array, one: tuple[list[Array], Any]) -> Solution:
-        return with_aux(plan.present(build(one[0])[0], one[1]), inputs_of(one[0])[0], plan.throw)
+        bound, problem = build(one[0]), inputs_of(one[0])[0]
+        outcome = off_saddles(plan.driver, problem, bound, one[1])
+        return with_aux(plan.present(bound[0], outcome), problem, plan.throw)
 
     return map_chunks(present, (batched, outcomes), width)
 
@@ -198,4 +202,11 @@ def solve_batch(
         x for x in jax.tree.leaves(inputs) if eqx.is_array(x) and not isinstance(x, np.ndarray)
     ]
     mesh = choose_mesh(arrays, batch, devices)
-    return plan.checked(_solve_batch(*_traced_instance(plan, inputs, axes), chunk_size, mesh))
+    plan, instance, arrays, axes = _traced_instance(plan, inputs, axes)
+    solution = _solve_batch(plan, instance, arrays, axes, chunk_size, mesh)
+
+    def problem_of(lane: int) -> VI:
+        own = [jnp.take(array, lane, axis) for array, axis in zip(arrays, axes, strict=True)]
+        return jax.tree.map(lambda x: own[x.index] if isinstance(x, _Slot) else x, instance[0])
+
+    return checked(solution, problem_of) if throw else solution

@@ -24,7 +24,7 @@ from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.driver import Driver, Outcome
-from .._run.solution import Average, Solution, raise_if_failed, status_code, status_from_code
+from .._run.solution import Average, Solution, status_from_code
 from .._solvers.alavi import ALAVI
 from .._solvers.base import AbstractSolver
 from .._solvers.chain import Chain
@@ -32,6 +32,8 @@ from .._solvers.hybrid import Hybrid
 from .._sparse.pattern_check import check_given_pattern
 from .._stopping.tolerance import Tolerance
 from .auxiliary import with_aux
+from .explanation import checked
+from .saddles import is_final, off_saddles
 
 _MAX_STEPS = 100_000
 _MAX_UNROLLED_STEPS = 1000
@@ -78,9 +80,6 @@ class Plan(eqx.Module):
             average=average and Average(kkt.value(average[0]), kkt.multipliers(average[1])),
             stages=outcome.stages,
         )
-
-    def checked(self, solution: Solution) -> Solution:
-        return raise_if_failed(solution, status_code(solution.status)) if self.throw else solution
 
 
 def make_plan(*options: Any) -> Plan:
@@ -136,9 +135,10 @@ def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> t
     quick = quick and not (plan.unrolled or plan.driver.progress)
     driver = plan.driver.prepared(kkt) if quick else plan.driver
     quick = isinstance(driver.solver, Chain)
-    solution = plan.present(kkt, (driver.run_head if quick else plan.run)(kkt, x0, p0))
-    solution = with_aux(solution, problem, plan.throw)
-    return solution, solution.converged if quick else None
+    outcome = (driver.run_head if quick else plan.run)(kkt, x0, p0)
+    outcome = outcome if quick else off_saddles(plan.driver, problem, (kkt, x0, p0), outcome)
+    solution = with_aux(plan.present(kkt, outcome), problem, plan.throw)
+    return solution, is_final(plan.driver, problem, kkt, outcome) if quick else None
 
 
 def solve(
@@ -191,4 +191,5 @@ def solve_with(
         require_report(report)
         plan = replace(plan, report=report)
     problem = traced(problem, u0, args)
-    return plan.checked(_solve(problem.trace_options(plan), problem, u0, multipliers))
+    solution = _solve(problem.trace_options(plan), problem, u0, multipliers)
+    return checked(solution, lambda _: problem) if throw else solution
