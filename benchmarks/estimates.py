@@ -5,7 +5,6 @@ exact in float64 up to rounding, which counts as error. A solve is covered if ev
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import alvi_jax as alvi
@@ -62,10 +61,9 @@ def estimates(problem, sol, args):
 def rows():
     for name, problem in PROBLEMS.items():
         for dtype, conditions in CONDITIONS.items():
-            tight = float(100 * jnp.finfo(dtype).eps)
-            for condition, rtol in [*((c, tight) for c in conditions), (10, 1e-2)]:
+            for condition, rtol in [*((c, None) for c in conditions), (10, 1e-2)]:
                 found = cells(problem, dtype, condition, rtol)
-                yield name, dtype, f"{condition:.0e}", f"{rtol:.0e}", *found
+                yield name, dtype, f"{condition:.0e}", rtol or "default", *found
 
 
 if __name__ == "__main__":

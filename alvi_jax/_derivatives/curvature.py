@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._common.numerics import by_precision, divide, eps_of
+from .._common.numerics import by_precision, divide, eps_of, finite_or
 from .._jax.control import run_if
 from .._jax.lapack import serial
 from .._linalg.jacobian import Linear, materialize
@@ -109,7 +109,7 @@ def _reduced(face: Face, entries: np.ndarray, hessians: Array) -> Array:
     # A row that barely reads a player is only rounding there, and must not grow to unit length.
     lengths = jnp.linalg.norm(normals, axis=2, keepdims=True)
     normals = jnp.where(binding, normals / jnp.maximum(lengths, eps_of(x) ** 0.25), 0.0)
-    _, values, across = serial(lambda: jnp.linalg.svd(normals, full_matrices=False))
+    _, values, across = serial(lambda: jnp.linalg.svd(finite_or(normals), full_matrices=False))
     across = jnp.where(values[:, :, None] > by_precision(x, *_DEPENDENT), across, 0.0)
     along = jnp.eye(entries.shape[1], dtype=x.dtype)[None] - across.mT @ across
     return along @ reduced @ along

@@ -120,7 +120,7 @@ def explain(problem: VI, sol: Solution, args: Any = None) -> str:
         advice = "this is near the rounding error, so loosen the tolerance"
         advice += "." if w.dtype == np.float64 else " or use float64."
     stages = ", ".join(f"{stage.solver} ({stage.steps})" for stage in sol.stages if stage.steps)
-    summary = codes.Status[sol.status].split(". ")[0].removesuffix(".")
+    summary = codes._message(code).split(". ")[0]
     work = f"Residual {sol.residual:.3g} after {sol.stats.steps} steps"
     return "\n".join(
         [f"{summary}.", *lines, f"{work}{': ' if stages else ''}{stages}.", f"Next: {advice}"]

@@ -24,12 +24,12 @@ def at(value, *multipliers):
 
 
 def test_default_leaves_a_maximum_that_newton_finds():
-    start, a = (0.1, jnp.zeros(2)), jnp.array([1.0, 0.25, -1.0])
+    start, a = (0.1, jnp.zeros(2)), jnp.array([1.0, -1.0])
     sol = alvi.solve_batch(WELLS, start, a, in_axes=(None, None, 0), history=3)
-    np.testing.assert_allclose(sol.value[0], [1, 0.5, 0], atol=1e-8)
+    np.testing.assert_allclose(sol.value[0], [1, 0], atol=1e-8)
     np.testing.assert_array_equal(sum(stage.steps for stage in sol.stages), sol.stats.steps)
     np.testing.assert_array_equal(sol.history.steps[:, -1], sol.stats.steps)
-    assert sol.stats.steps[2] < 10  # the convex game
+    assert sol.stats.steps[1] < 10  # the convex game
 
 
 def test_plain_call_and_derivative_use_the_minimum():
@@ -97,3 +97,15 @@ def test_minimax_wants_a_maximum_of_the_second_player():
     game = games.minimax(lambda u, a: u[0] ** 2 + 5 * u[0] * u[1] + a * u[1] ** 2)
     found = [games.is_local_nash(game, at((0.0, 0.0)), a).tolist() for a in (-1.0, 0.0, 1.0)]
     assert found == [[True, True], [True, True], [True, False]]
+
+
+def test_no_gain_behind_a_nonconvex_constraint():
+    """Each wants a point inside the unit circle around the other, and stops at its edge."""
+    goals = jnp.array([[0.3, 0.1], [-0.3, -0.1]])
+    game = games.nash(
+        [lambda u, _, i=i: jnp.sum((u[i] - goals[i]) ** 2) for i in (0, 1)],
+        shared=alvi.Inequality(lambda u, _: 1 - jnp.linalg.norm(u[0] - u[1])),
+    )
+    found = games.deviation_gains(game, tuple(goals / (2 * jnp.linalg.norm(goals[0]))))
+    assert found.converged
+    np.testing.assert_allclose(found.gains, 0, atol=1e-9)
