@@ -115,3 +115,5 @@ def test_solve_all_in_any_units():
             found = alvi.solve_all(cubic, start, unit * jnp.arange(1.0, 4.0))
             np.testing.assert_allclose(np.sort(found.value[found.converged]) / unit, [1, 2, 3])
             assert found.isolated[:3].all()
+    found = alvi.solve_all(cubic, 1.0, jnp.array([-1e-9, 0.0, 1e-9]))
+    np.testing.assert_allclose(np.sort(found.value[found.converged]), [-1e-9, 0, 1e-9])

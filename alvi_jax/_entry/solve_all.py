@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_choice, require_count, require_positive
-from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, probe
+from .._common.numerics import by_precision, max_norm, probe
 from .._common.trees import match_parameter, stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
 from .._jax.compiling import compiled
@@ -25,14 +25,13 @@ from .._run import solution as codes
 from .._run.driver import Outcome
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver, count
-from .._stopping.scale import measure
 from .auxiliary import with_aux
 from .deflation import Frame, explore
+from .resolution import SAME, own_scale
 from .solve import Plan, make_plan
 from .starts import checked_key, draw_starts, region
 
 # Pairs of constants hold the value for float64, then that for float32.
-_SAME = 1e-5, 1e-3  # solutions closer than this, relative to each entry, are one
 _NUDGE = 1e-3, 3e-2  # how far from a solution the solver restarts to look for neighbours
 _NUDGES = 6  # in opposite pairs, so that some lead into a set of solutions even from its end
 _NEAR = 0.3  # a restart that ends further off has jumped to another solution
@@ -97,29 +96,8 @@ class _Shelf(eqx.Module):
 
 
 def _matches(x: Array, others: Array, scales: Array) -> Array:
-    close = by_precision(x, *_SAME) * (jnp.abs(x)[None] + scales)
+    close = by_precision(x, *SAME) * (jnp.abs(x)[None] + scales)
     return jnp.all(jnp.abs(others - x[None]) <= close, axis=1)
-
-
-def _own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
-    """How far each entry must move to matter beside the terms of some row, up to `width`. The
-    region alone would not do, since a start or a bound need not be in the solutions' units."""
-    if not (kkt.structure.forward_mode and kkt.structure.reverse_mode):
-        return width
-    w = jnp.concatenate([outcome.x, outcome.p])
-    field, scale, _ = measure(kkt, w, w, jnp.zeros((), bool))
-    point = kkt.with_field(w, field)
-    # A loose solve leaves its entries in doubt by as much as its errors.
-    terms = scale.terms * (1 + 10 * kkt.errors(point, scale.terms) / by_precision(w, *_SAME))
-    weights = jnp.where(kkt.is_active(point), 0.0, probe(w) / terms)
-    felt = jax.vjp(lambda x: kkt.evaluate(x, outcome.p).field, outcome.x)[1](weights)[0]
-    own = finite_or(divide(1.0, jnp.abs(felt), jnp.inf), jnp.inf)
-    return jnp.minimum(kkt.domain.pool(jnp.maximum(own, jnp.abs(outcome.x))), width)
-
-
-def _or_width(scale: Array, width: Array) -> Array:
-    """An entry whose rows all vanish with it has no scale of its own."""
-    return jnp.where(scale > eps_of(scale) ** 2 * width, scale, width)
 
 
 def _direction(like: Array, index: Array) -> Array:
@@ -137,15 +115,14 @@ def _examine(
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         index, found, _, near, scale = carry
-        reach = _or_width(scale, width)
-        size = jnp.abs(found.x) + reach
+        size = jnp.abs(found.x) + scale
         nudged = found.x + by_precision(w0, *_NUDGE) * size * _direction(size, index - 1)
         outcome = run(*select(index == 0, kkt.split(w0), (nudged, found.p)))
         found, solved = select(index == 0, outcome, found), outcome.code == codes.CONVERGED
-        scale = run_if(index == 0, lambda _: _own_scale(kkt, found, width), scale)
+        scale = run_if(index == 0, lambda _: own_scale(kkt, found, width), scale)
         new = (found.code == codes.CONVERGED) & ~shelf.holds(found.x, scale)
         nearby = (index == 0) | jnp.all(jnp.abs(outcome.x - found.x) <= _NEAR * size)
-        distinct = solved & nearby & ~jnp.any(_matches(outcome.x, near, reach[None]))
+        distinct = solved & nearby & ~jnp.any(_matches(outcome.x, near, scale[None]))
         near = near.at[index].set(jnp.where(distinct, outcome.x, jnp.nan))
         return index + 1, found, new, near, scale
 
@@ -178,12 +155,11 @@ def _search(
         guess = jnp.where(max_norm(extent) > 0, extent + jnp.mean(extent), 1.0)
         middle, width = region(kkt, x0, guess if radius is None else radius)
         # Every other batch looks closely around one of the solutions that the region dwarfs.
-        scales = _or_width(shelf.scales, width[None])
-        fine = shelf.isolated & jnp.any(_FINE * scales < width[None], axis=1)
+        fine = shelf.isolated & jnp.any(_FINE * shelf.scales < width[None], axis=1)
         turn = index // 2 % jnp.maximum(jnp.sum(fine, dtype=index.dtype), 1)
         chosen = jnp.argmax(jnp.cumsum(fine, dtype=index.dtype) > turn)
         close = jnp.any(fine) & (index % 2 == 1)
-        middle, width = select(close, (known[chosen], scales[chosen]), (middle, width))
+        middle, width = select(close, (known[chosen], shelf.scales[chosen]), (middle, width))
         starts = draw_starts(kkt, middle, width, jax.random.fold_in(key, index), total)
         points = jax.vmap(lambda x: jnp.concatenate([x, p0]))(starts)
         points = jnp.where(first, points.at[0].set(w0), points)

@@ -1,0 +1,45 @@
+"""The scale on which solutions are told apart. The region of a search would not do, since a start
+or a bound need not be in the solutions' units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._common.numerics import by_precision, divide, eps_of, finite_or, probe
+from .._model.kkt import KKT
+from .._run.driver import Outcome
+from .._stopping.scale import measure
+
+SAME = 1e-5, 1e-3  # solutions this close, beside their scale, are one; in float64 and in float32
+_DECADES = 14  # below the region's width, in which to look for a bend
+
+
+def own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
+    """How far each entry must move to matter beside the terms of some row, up to `width`."""
+    if not (kkt.structure.forward_mode and kkt.structure.reverse_mode):
+        return width
+    x, w = outcome.x, jnp.concatenate([outcome.x, outcome.p])
+    field, scale, _ = measure(kkt, w, w, jnp.zeros((), bool))
+    point, same = kkt.with_field(w, field), by_precision(w, *SAME)
+    # A loose solve leaves its entries in doubt by as much as its errors.
+    terms = scale.terms * (1 + 10 * kkt.errors(point, scale.terms) / same)
+
+    def rows(x: Array) -> Array:
+        return jnp.where(kkt.is_active(point), 0.0, kkt.evaluate(x, outcome.p).field)
+
+    here, slope = jax.linearize(rows, x)
+    felt = jnp.abs(jax.linear_transpose(slope, x)(probe(w) / terms)[0])
+    own = kkt.domain.pool(jnp.maximum(finite_or(divide(1.0, felt, jnp.inf), jnp.inf), jnp.abs(x)))
+    # An entry whose rows all vanish with it has only the distance at which they bend.
+    bare = own <= eps_of(w) ** 2 * width
+
+    def bends(share: Array) -> Array:
+        there = kkt.domain.prox(x + jnp.where(bare, share * width * jnp.abs(probe(x)), 0.0))
+        linear = slope(there - x)
+        missed = jnp.abs(rows(there) - here - linear)
+        return jnp.any((linear != 0) & (missed > 0.5 * jnp.abs(linear) + same * terms))
+
+    shares = jnp.asarray(0.1 ** np.arange(_DECADES), w.dtype)
+    bend = jnp.min(jnp.where(jax.lax.map(bends, shares), shares, 1.0))
+    return jnp.where(bare, bend * width, jnp.minimum(own, width))
