@@ -13,6 +13,7 @@ from .._stopping.scale import measure
 
 SAME = 1e-5, 1e-3  # solutions this close, beside their scale, are one; in float64 and in float32
 _DECADES = 14  # below the region's width, in which to look for a bend
+_BENT = 0.1  # the share by which a row then leaves its tangent
 
 
 def own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
@@ -38,7 +39,7 @@ def own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
         there = kkt.domain.prox(x + jnp.where(bare, share * width * jnp.abs(probe(x)), 0.0))
         linear = slope(there - x)
         missed = jnp.abs(rows(there) - here - linear)
-        return jnp.any((linear != 0) & (missed > 0.5 * jnp.abs(linear) + same * terms))
+        return jnp.any((linear != 0) & (missed > _BENT * jnp.abs(linear) + same * terms))
 
     shares = jnp.asarray(0.1 ** np.arange(_DECADES), w.dtype)
     bend = jnp.min(jnp.where(jax.lax.map(bends, shares), shares, 1.0))
