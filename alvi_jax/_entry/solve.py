@@ -131,7 +131,7 @@ _kept_plan = functools.lru_cache(maxsize=64, typed=True)(_new_plan)
 @compiled_lazily
 def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> tuple[Solution, Any]:
     kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
-    quick = quick and isinstance(plan.driver.solver, Hybrid) and not plan.driver.progress
+    quick = quick and isinstance(plan.driver.solver, Hybrid)
     quick = quick and not (plan.unrolled or plan.driver.progress)
     driver = plan.driver.prepared(kkt) if quick else plan.driver
     quick = isinstance(driver.solver, Chain)
@@ -192,4 +192,4 @@ def solve_with(
         plan = replace(plan, report=report)
     problem = traced(problem, u0, args)
     solution = _solve(problem.trace_options(plan), problem, u0, multipliers)
-    return checked(solution, lambda _: problem) if throw else solution
+    return checked(solution, lambda _: problem) if plan.throw else solution

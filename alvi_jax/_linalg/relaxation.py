@@ -59,13 +59,13 @@ def _iterate(
     limit = until.max_steps if until.persists else jnp.minimum(until.max_steps, _MAX_STEPS)
 
     def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
-        state, least, _, steps = carry
+        state, least, going, steps = carry
         end = jnp.minimum(steps + _ROUND, limit)
         state = jax.lax.fori_loop(steps, end, lambda _, state: step(state), state)
         point, move, length = state[:3]
         small = max_norm(move) <= until.rtol * max_norm(point) + until.atol * jnp.minimum(length, 1)
         distance = norm(move) / length
-        return state, jnp.minimum(distance, least), ~small & (distance < shrink * least), end
+        return state, distance, going & ~small & (distance < shrink * least), end
 
     # Instances that have finished go on with the rest, which is cheaper than holding them.
     state, _, _, steps = jax.lax.while_loop(

@@ -73,7 +73,7 @@ class Iteration(AbstractDirect):
         x, p, force = state.point.x, state.point.p, state.point.force
         margin = _MARGIN ** (self._passes(state.point) + 1 - state.passes).astype(x.dtype)
         rtol = 0.0 if self.tolerance.rtol is None else self.tolerance.threshold(x)
-        floor = by_precision(x, 1e-14, 5e-7 if self.resolvent is None else 1.5e-7)
+        floor = by_precision(x, 1e-14, 5e-7)
         if self.resolvent is None and self.persists:  # mixing leaves noise in the small rows
             floor *= margin**0.3
         until = relaxation.Until(
