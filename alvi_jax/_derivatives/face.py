@@ -22,6 +22,7 @@ from .._linalg import jacobian as jac
 from .._linalg.scaling import Scaling, Support, equilibrate_dense, equilibrate_sampled
 from .._linalg.system import System
 from .._linalg.whole_jacobian import WholeJacobian
+from .._model.blocks import BoundedDual
 from .._model.kkt import KKT
 from ..sets._base import fill_like
 from ..sets._composite import by_member
@@ -147,18 +148,19 @@ class Face:
             x_terms, p_terms = kkt.split(terms + tiny_of(w) ** 0.8)
             x_step = kkt.primal.derivative_steps(point.x, point.force, x_terms, x_slopes)
             # A cone mixes all its rows, and those that carry a diagonal multiplier have no terms.
-            mixed = by_member(
-                lambda k, v: k._pool(v) if isinstance(k, AbstractSymmetricCone) else v
-            )
+            cones = AbstractSymmetricCone | BoundedDual
+            mixed = by_member(lambda k, v: k._pool(v) if isinstance(k, cones) else v)
             return jnp.append(x_step, kkt.dual.face_steps(point.p, kkt.dual.map(mixed, p_terms)))
 
         short = steps(finite_or(jnp.maximum(*slopes)) + rounding_weight(w) * constants)
         if self.is_diagonal:
             return short
-        is_coupled = _by_term(kkt, lambda term, v: fill_like(v, not term._separable), w) > 0
-        longest = jnp.where(is_coupled, steps(jnp.abs(point.field)), short)
+        longest = jnp.where(self.of_separable_terms(), short, steps(jnp.abs(point.field)))
         wanted = jnp.any(longest > _WORTH_LENGTHENING * short) | kkt.primal.is_weighted
         return run_if(wanted, functools.partial(self._lengthened, longest), short)
+
+    def of_separable_terms(self) -> Array:
+        return _by_term(self.kkt, lambda term, v: fill_like(v, term._separable), self.w) > 0
 
     def _lengthened(self, longest: Array, short: Array) -> Array:
         """A far origin makes the rounding of F large, and so those steps short. A coupled set then

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.trees import Layout
+from .._analysis.structure import is_entrywise
+from .._common.trees import Layout, match_parameter
 from ..regularizers import L1
-from ..sets import AbstractSet, Product
-from ..sets._base import AbstractTerm, Spectrum, fill_like
+from ..sets import AbstractSet, Box, Product
+from ..sets._base import AbstractTerm, Spectrum, fill_like, map_leaves, per_vector
 from ..sets._box import Everything, box_error
 from ..sets._composite import AbstractProduct, by_member
 from ..sets._opaque import AbstractOpaque, measured_errors
+from ..sets._smoothing import clip, shrink_to_ball
 
 
 class Terms(AbstractProduct):
@@ -84,6 +86,56 @@ def dual_cone(cone: AbstractSet | None) -> AbstractTerm:
     if isinstance(cone, Product):
         return Terms(cone._join([dual_cone(member) for member in cone._members]))
     return cone if cone._self_dual else Conjugate(cone, -1)
+
+
+class BoundedDual(Conjugate):
+    """The points of a coupled cone's dual whose norm is at most `radius`.
+
+    Attributes:
+        radius: Shaped like the point, and equal within each cone.
+    """
+
+    radius: Any
+
+    def _prox(self, z: Any, step: Any, mu: Any) -> Any:
+        # Only the ball is smoothed: with the cone too, the derivative would not be symmetric.
+        cone: Any = self.term
+        y = dual_cone(cone)._prox(z, step, None)
+        if not isinstance(cone, AbstractOpaque):
+            return map_leaves(self._shrunk, y, mu, self.radius)
+        if is_entrywise(cone.fn, y):
+            return map_leaves(lambda y, mu, top: clip(y, -top, top, mu), y, mu, self.radius)
+        layout = Layout.of(y, jax.tree.leaves(y)[0].dtype)
+        radius, mu = (None if v is None else layout.flatten(v)[:1] for v in (self.radius, mu))
+        return layout.unflatten(shrink_to_ball(layout.flatten(y), radius, mu))
+
+    def _shrunk(self, y: Array, mu: Array | None, radius: Array) -> Array:
+        shape = (*y.shape[: y.ndim - self.term._coupled_axes], -1)
+        mu = None if mu is None else per_vector(mu.reshape(shape))
+        return shrink_to_ball(y.reshape(shape), radius.reshape(shape)[..., :1], mu).reshape(y.shape)
+
+
+def bounded_dual(cone: AbstractSet | None, value: Any, weight: Any) -> AbstractTerm:
+    """The part of C* in which the multiplier of a soft constraint lies."""
+    if isinstance(cone, Product):
+        return Terms(cone._join(cone._each(bounded_dual, value, jax.tree.broadcast(weight, value))))
+    axes = 0 if cone is None else cone._coupled_axes
+    if isinstance(cone, AbstractOpaque) and not is_entrywise(cone.fn, value):
+        if not eqx.is_array_like(weight) or jnp.ndim(weight):
+            raise ValueError("`weight` must be a scalar for a cone that couples all its entries.")
+
+    def spread(weight: Array, leaf: Array) -> Array:
+        valid = jnp.where(weight >= 0, weight, jnp.nan)  # no constructor can check a traced one
+        return jnp.broadcast_to(valid.reshape(valid.shape + (1,) * axes), leaf.shape)
+
+    top = jax.tree.map(spread, match_parameter("weight", weight, value, axes), value)
+    if cone is not None and not cone._separable:
+        return BoundedDual(cone, -1, top)
+    lower, upper = (cone or Box(0.0, 0.0))._bounds(value)
+    return Box(
+        jax.tree.map(lambda top, upper: jnp.where(upper > 0, 0 * top, -top), top, upper),
+        jax.tree.map(lambda top, lower: jnp.where(lower < 0, 0 * top, top), top, lower),
+    )
 
 
 def _on_vectors(name: str) -> Callable[..., Array]:

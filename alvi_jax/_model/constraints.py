@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._common.checks import require_instance
+from .._common.checks import require, require_instance
 from .._common.trees import Layout, as_pytree_function, has_dtype
 from .._jax.sparse import as_matrix, matrix_shape, matvec
 from ..sets import AbstractSet, NonNegative
@@ -30,6 +31,11 @@ class AbstractConstraint(eqx.Module):
     def _cone(self) -> AbstractSet | None:
         """The cone C, or None for C = {0}."""
 
+    @property
+    def _penalty(self) -> Any:
+        """The cost of a unit of violation, or None if none is allowed."""
+        return None
+
     def _traced(self, trace: Trace, u: Any) -> "AbstractConstraint":
         """The constraint with `trace(fn)` in place of each function of the user's."""
         return self
@@ -39,21 +45,52 @@ class AbstractConstraint(eqx.Module):
         return None
 
 
+def _coefficient(name: str, value: Any) -> Any:
+    if value is None or isinstance(value, dict | str):
+        raise TypeError(
+            f"`{name}` must be an array, or a function of `args` that returns one, got {value!r}."
+        )
+    if name == "b":
+        return jnp.asarray(value) if isinstance(value, list | tuple) else value
+    if (matrix := as_matrix(value)).ndim < 2:
+        raise ValueError(
+            f"`A` must be a matrix with a row for each constraint, got shape {matrix.shape}."
+        )
+    return matrix
+
+
+class _OfArgs(eqx.Module):
+    """`A` or `b` as a function of `args`, in the form fn(u, args) in which all are traced."""
+
+    fn: Callable[[Any], Any]
+    name: str = eqx.field(static=True)
+
+    def __call__(self, u: Any, args: Any) -> Any:
+        return _coefficient(self.name, self.fn(args))
+
+
 class _AbstractLinear(AbstractConstraint):
     A: Any
     b: Any
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_matrix(A)
-        self.b = jnp.asarray(b) if isinstance(b, list | tuple) else b
-        if self.A.ndim < 2:
-            raise ValueError(
-                f"`A` must be a matrix with a row for each constraint, got shape {self.A.shape}."
-            )
+        self.A, self.b = (
+            _OfArgs(as_pytree_function(name, x), name) if callable(x) else _coefficient(name, x)
+            for name, x in (("A", A), ("b", b))
+        )
+
+    def _map_functions(self, fn: Callable[[Any], Any]) -> "_AbstractLinear":
+        return jax.tree.map(
+            lambda x: fn(x) if callable(x) else x, self, is_leaf=lambda x: x is not self
+        )
+
+    def _traced(self, trace: Trace, u: Any) -> AbstractConstraint:
+        return self._map_functions(trace)
 
     def _theta(self, u: Any, args: Any) -> Array:
         x = Layout.of(u, jax.tree.leaves(u)[0].dtype).flatten(u)
-        shape, b = matrix_shape(self.A), jnp.asarray(self.b, x.dtype)
+        known = with_coefficients(self, u, args)
+        shape, b = matrix_shape(known.A), jnp.asarray(known.b, x.dtype)
         if len(shape) != 2 or shape[1] != x.size:
             raise ValueError(
                 f"`A` of `{type(self).__name__}` must have shape (rows, {x.size}), a column for "
@@ -64,13 +101,26 @@ class _AbstractLinear(AbstractConstraint):
                 f"`b` of `{type(self).__name__}` must be a scalar or have shape {shape[:1]}, an "
                 f"entry for each row of `A`, got {b.shape}."
             )
-        return matvec(self.A, x) - b
+        return matvec(known.A, x) - b
+
+
+def with_coefficients(constraint: Any, u: Any, args: Any) -> Any:
+    """The constraint with each `A` and `b` evaluated, so that no step computes them again."""
+
+    def is_linear(node: Any) -> bool:
+        return isinstance(node, _AbstractLinear)
+
+    def evaluated(node: Any) -> Any:
+        return node._map_functions(lambda fn: fn(u, args)) if is_linear(node) else node
+
+    return jax.tree.map(evaluated, constraint, is_leaf=is_linear)
 
 
 class LinearInequality(_AbstractLinear):
     """A u <= b, where u is flattened in the order of `jax.tree.leaves`.
 
-    `A` is dense, or a SciPy or JAX sparse matrix. Entries of `b` may be `inf`.
+    `A` is dense, or a SciPy or JAX sparse matrix. Entries of `b` may be `inf`. Either may be a
+    function of `args` alone.
     """
 
     @property
@@ -79,7 +129,7 @@ class LinearInequality(_AbstractLinear):
 
 
 class LinearEquality(_AbstractLinear):
-    """A u = b, with `A` as in `LinearInequality`."""
+    """A u = b, with `A` and `b` as in `LinearInequality`."""
 
     @property
     def _cone(self) -> None:
@@ -152,3 +202,45 @@ class InCone(AbstractConstraint):
     @property
     def _cone(self) -> AbstractSet:
         return self.cone
+
+
+class Soft(AbstractConstraint):
+    """A constraint that may be violated, at a price: the exact penalty.
+
+    Each unit by which a row is violated costs `weight`, so its multiplier is at most that. A weight
+    above the multiplier of the hard constraint leaves the solution as it is. The violation of a
+    cone that couples its entries is the Euclidean distance to it.
+
+    Args:
+        constraint: Any other constraint.
+        weight: Non-negative and finite: a scalar, or one number for each row or cone.
+    """
+
+    constraint: AbstractConstraint
+    weight: Any
+
+    def __check_init__(self) -> None:
+        expected = "a constraint such as `alvi.Inequality(fn)`"
+        require_instance("constraint", self.constraint, AbstractConstraint, expected)
+        if self.constraint._penalty is not None:
+            raise ValueError("`constraint` is already `Soft`.")
+        if self.weight is None:
+            raise TypeError("`weight` must be a number, got None.")
+        require("weight", self.weight, lambda a: np.isfinite(a) & (a >= 0), "finite and at least 0")
+
+    def _theta(self, u: Any, args: Any) -> Any:
+        return self.constraint._theta(u, args)
+
+    @property
+    def _cone(self) -> AbstractSet | None:
+        return self.constraint._cone
+
+    @property
+    def _penalty(self) -> Any:
+        return self.weight
+
+    def _traced(self, trace: Trace, u: Any) -> AbstractConstraint:
+        return eqx.tree_at(lambda c: c.constraint, self, self.constraint._traced(trace, u))
+
+    def _pushed_entries(self, u: Any) -> tuple[range, str] | None:
+        return self.constraint._pushed_entries(u)

@@ -8,6 +8,7 @@ A regularizer that has no joint prox with the domain becomes a last, hidden cons
 Θ(x) = x, whose multiplier is a subgradient of J. So x never leaves the domain.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +27,8 @@ from .._jax.workarounds import pieces
 from ..sets import NonNegative
 from ..sets._base import AbstractTerm
 from ..sets._box import Everything
-from .blocks import Block, Conjugate, L1OnBox, Terms, dual_cone
+from .blocks import Block, Conjugate, L1OnBox, Terms, bounded_dual, dual_cone
+from .constraints import with_coefficients
 from .problem import VI
 from .sparsity import Sparsity
 from .tracing import traced
@@ -77,6 +79,7 @@ class Structure(eqx.Module):
     reverse_only: bool = eqx.field(static=True, default=False)  # some jvp is made from vjps
     strongly_monotone: bool = eqx.field(static=True, default=False)  # and with no multipliers
     private: tuple[Private, ...] = eqx.field(static=True, default=())
+    soft_rows: tuple[bool, ...] = eqx.field(static=True, default=())  # for each constraint
 
     @property
     def affine_constraints(self) -> bool:
@@ -104,6 +107,16 @@ class KKT(eqx.Module):
     @property
     def m(self) -> int:
         return self.dual.layout.size
+
+    def rows_of(self, flags: tuple[bool, ...]) -> np.ndarray:
+        """Which entries of Θ belong to the flagged ones of the user's constraints."""
+        layout = self.dual.layout
+        shapes = iter(layout.shapes)
+        counts = [
+            sum(math.prod(next(shapes)) for _ in range(child.num_leaves))
+            for child in layout.treedef.children()
+        ]
+        return np.repeat([*flags, *[False] * (len(counts) - len(flags))], counts).astype(bool)
 
     def split(self, w: Any) -> tuple[Any, Any]:
         """The x and p parts of a lifted vector. Scalars and None serve for both."""
@@ -258,6 +271,10 @@ class _Constraints(eqx.Module):
 
 
 def refuse_private(kkt: KKT, subject: str) -> None:
+    """Raise unless the constraints are just a feasible set: none is private, and none soft."""
+    if any(kkt.structure.soft_rows):
+        index = kkt.structure.soft_rows.index(True)
+        raise ValueError(f"{subject} needs hard constraints, but `constraints[{index}]` is `Soft`.")
     if kkt.structure.private:
         raise ValueError(
             f"{subject} needs one feasible set for all: `{kkt.structure.private[0].name}` reads "
@@ -283,7 +300,7 @@ def _close_constraint(
     index: int, constraint: Any, layout: Layout
 ) -> tuple[Callable[[Array], Array], Layout]:
     """The flat Θ of one constraint, and the layout of its value."""
-    layouts = []
+    layouts, constraint = [], with_coefficients(constraint, layout.unflatten(layout.zeros()), None)
 
     def theta(x: Array) -> Array:
         value = _real(f"constraints[{index}]", constraint._theta(layout.unflatten(x), None))
@@ -310,7 +327,7 @@ def bind(
     operator = closed(flat_operator, zeros)
     operator, affine, forward_mode, reverse_mode = _with_modes(operator, zeros)
     domain, primal, hidden = _split_terms(problem, u)
-    functions, values, duals, affine_rows, private = [], [], [], [], []
+    functions, values, duals, affine_rows, private, inequalities = [], [], [], [], [], []
     for index, constraint in enumerate(problem.constraints):
         fn, value_layout = _close_constraint(index, constraint, layout)
         value, cone = value_layout.unflatten(value_layout.zeros()), constraint._cone
@@ -326,14 +343,15 @@ def bind(
         functions.append(fn)
         affine_rows.append(is_linear)
         values.append(value)
-        duals.append(dual_cone(None if cone is None else cone._bind(value)))
+        cone, weight = None if cone is None else cone._bind(value), constraint._penalty
+        duals.append(dual_cone(cone) if weight is None else bounded_dual(cone, value, weight))
+        inequalities.append(isinstance(cone, NonNegative))
     starts = tuple(values) if multipliers is None else _warm_start(multipliers, values, layout)
     if hidden:
         functions.append(eqx.nn.Identity())
-        starts, duals = (*starts, u), duals + hidden
+        starts, duals, inequalities = (*starts, u), duals + hidden, [*inequalities, False]
 
-    inequalities = tuple(isinstance(dual, NonNegative) for dual in duals)
-    theta = _Constraints(tuple(functions), inequalities, tuple(affine_rows))
+    theta = _Constraints(tuple(functions), tuple(inequalities), tuple(affine_rows))
     structure = Structure(
         constraint_count=len(problem.constraints),
         has_regularizer=problem.regularizer is not None,
@@ -344,6 +362,7 @@ def bind(
         reverse_only=any(isinstance(fn, ViaReverse) for fn in (operator, *functions)),
         strongly_monotone=problem.strongly_monotone and not functions and primal._separable,
         private=tuple(private),
+        soft_rows=tuple(constraint._penalty is not None for constraint in problem.constraints),
         work=work(operator, zeros) + 2 * work(theta, zeros),
         sparsity=Sparsity((operator, theta), problem.sparsity, layout.size),
     )

@@ -15,9 +15,10 @@ from .._common.numerics import all_finite, by_precision, max_norm
 from .._jax.control import replace, run_if, select
 from .._jax.one_kernel import as_one_kernel, is_light
 from .._model.kkt import KKT, Point
+from .._solvers.active_set import Exchanges
 from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, AbstractSolver, Request, count
 from .._solvers.chain import Chain
-from .._stopping.certificate import Search, affine_rows
+from .._stopping.certificate import Search, certifiable_rows
 from .._stopping.tolerance import Tolerance
 from . import solution as codes
 from .history import Recorder
@@ -74,9 +75,10 @@ class Driver(eqx.Module):
     def prepared(self, kkt: KKT, unrolled: bool = False) -> "Driver":
         request = Request(count(self.max_steps), self.tolerance, unrolled)
         solver = self.solver._prepare(kkt, request)
-        # The multipliers of a lone direct solver do not run off along a certificate.
-        blind = solver._traits(kkt).is_direct and not isinstance(solver, Chain)
-        return replace(self, solver=solver, certify=not blind and bool(affine_rows(kkt).any()))
+        # The multipliers of a lone direct solver do not run off along a certificate, and only the
+        # active-set method meets one.
+        blind = solver._traits(kkt).is_direct and not isinstance(solver, Chain | Exchanges)
+        return replace(self, solver=solver, certify=not blind and bool(certifiable_rows(kkt).any()))
 
     def is_small(self, kkt: KKT) -> bool:
         """Whether a whole run can be one kernel."""
@@ -142,8 +144,12 @@ class Driver(eqx.Module):
             signal = count(state.signal)
             if search is not None:
                 wanted = monitor.stepping & ~self.tolerance.accepts(*monitor.quality[:2])
-                urgent = (walk.steps >= limit) | (signal > CHECK)
-                search = search.updated(kkt, state.point, walk.steps, wanted, urgent)
+                urgent, point = (walk.steps >= limit) | (signal > CHECK), state.point
+                guesses = [point.p - search.checked_p, point.p, point.theta]
+                if (ray := getattr(state, "ray", None)) is not None:
+                    guesses = [ray, *guesses] if isinstance(self.solver, Chain) else [ray]
+                    wanted &= urgent | (signal != CHECK) | jnp.any(ray != 0)
+                search = search.updated(kkt, point, guesses, walk.steps, wanted, urgent)
                 code = jnp.where(search.found, codes.INFEASIBLE, code)
             report = Report(state.point, walk.steps, signal, state.polish_patience, count(code))
             monitor = test.update(monitor, report)

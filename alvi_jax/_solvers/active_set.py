@@ -4,8 +4,8 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
+from .._jax.control import replace
 from .._linalg import pivoting
 from .._model.kkt import KKT, Point
 from .base import AbstractPreset, AbstractSolver, Request, Traits, count
@@ -18,6 +18,7 @@ class ActiveSet(AbstractPreset):
     A step is one change of the active set. The matrix of G is inverted once for the instances that
     share it. The method is sure to end if that matrix is symmetric and positive definite. It has no
     fallback, so it compiles faster than the default, and an instance beyond it ends as `stalled`.
+    Constraints may be `Soft`. Hard ones that conflict end as `infeasible`.
     """
 
     def _prepare(self, kkt: KKT, request: Request) -> AbstractSolver:
@@ -43,6 +44,9 @@ class Exchanges(AbstractDirect):
         # With several solutions, pivoting may leave the one that a warm start is near.
         return jnp.where(self.pivoting.monotone | jnp.all(start.x == 0), 2, 0)
 
-    def _pass(self, kkt: KKT, state: State) -> tuple[Array, Array, Array, Array, Any]:
-        x, p, changes, ended = self.pivoting.solve(kkt, state.point, state.remaining)
-        return x, p, changes, jnp.where(state.evals == 0, count(kkt.n), 0), ended
+    def _init(self, kkt: KKT, start: Point) -> State:
+        return replace(super()._init(kkt, start), ray=jnp.zeros_like(start.p))
+
+    def _pass(self, kkt: KKT, state: State) -> tuple[Any, ...]:
+        x, p, changes, ended, ray = self.pivoting.solve(kkt, state.point, state.remaining)
+        return x, p, changes, jnp.where(state.evals == 0, count(kkt.n), 0), ended, ray

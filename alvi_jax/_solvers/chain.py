@@ -48,6 +48,10 @@ class State(AbstractState):
         return jax.lax.select_n(self.stage, *(count(own.polish_patience) for own in self.members))
 
     @property
+    def ray(self) -> Array | None:
+        return getattr(self.members[0], "ray", None)
+
+    @property
     def stride(self) -> Array:
         return self.last_steps
 

@@ -18,6 +18,7 @@ class State(AbstractState):
     passes: Array  # that are left
     last_steps: Array  # those of the last pass; zero once the driver has tested it
     remaining: Array  # steps
+    ray: Array | None = None  # multipliers that may certify infeasibility, if the method meets any
 
     @property
     def signal(self) -> Array:
@@ -32,8 +33,9 @@ class AbstractDirect(AbstractSolver):
     max_steps: Any
 
     @abc.abstractmethod
-    def _pass(self, kkt: KKT, state: State) -> tuple[Array, Array, Array, Array, Any]:
-        """x, p, the steps and evaluations that they took, and whether another pass may help."""
+    def _pass(self, kkt: KKT, state: State) -> tuple[Any, ...]:
+        """x, p, the steps and evaluations that they took, whether another pass may help, and the
+        `ray` if the state has one."""
 
     def _passes(self, start: Point) -> Any:
         return 2  # the second refines the first
@@ -43,7 +45,7 @@ class AbstractDirect(AbstractSolver):
         return State(start, count(0), passes, last_steps=count(0), remaining=remaining)
 
     def _step(self, kkt: KKT, state: State) -> State:
-        x, p, steps, evals, hopeful = self._pass(kkt, state)
+        x, p, steps, evals, hopeful, *ray = self._pass(kkt, state)
         point, steps = kkt.evaluate(x, p), jnp.maximum(steps, 1)
         return State(
             point=select(point.finite, point, state.point),
@@ -51,6 +53,7 @@ class AbstractDirect(AbstractSolver):
             passes=jnp.where(hopeful & point.finite, state.passes - 1, 0),
             last_steps=steps,
             remaining=state.remaining - steps,
+            ray=ray[0] if ray else None,
         )
 
     def _adapt(self, kkt: KKT, state: State) -> State:

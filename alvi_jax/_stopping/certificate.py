@@ -1,6 +1,5 @@
 """Farkas certificates of infeasibility, for affine constraints."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -21,17 +20,12 @@ from .._common.numerics import (
 from .._jax.control import run_if
 from .._model.kkt import KKT, Point
 
+_PRUNED = 1e-7, 1e-4, 1e-2  # shares of its largest entry below which a certificate is cleared
 
-def affine_rows(kkt: KKT) -> np.ndarray:
-    """Which entries of Θ belong to the user's affine constraints."""
-    layout = kkt.dual.layout
-    shapes = iter(layout.shapes)
-    flags = (*kkt.structure.affine_rows, False)  # the hidden constraint restricts nothing
-    counts = [
-        sum(math.prod(next(shapes)) for _ in range(child.num_leaves))
-        for child in layout.treedef.children()
-    ]
-    return np.repeat(flags[: len(counts)], counts).astype(bool)
+
+def certifiable_rows(kkt: KKT) -> np.ndarray:
+    """Which entries of Θ belong to constraints that are affine and hard."""
+    return kkt.rows_of(kkt.structure.affine_rows) & ~kkt.rows_of(kkt.structure.soft_rows)
 
 
 def _refutes(kkt: KKT, point: Point, y: Array) -> Array:
@@ -66,24 +60,33 @@ class Search(NamedTuple):
         return cls(jnp.zeros_like(p), jnp.zeros((), bool), p, jnp.ones((), jnp.int32))
 
     def updated(
-        self, kkt: KKT, point: Point, steps: Array, wanted: Array, urgent: Array
+        self, kkt: KKT, point: Point, guesses: list[Array], steps: Array, wanted: Array, now: Array
     ) -> "Search":
-        usable, (size, earlier) = (
-            affine_rows(kkt),
-            maxima(jnp.abs(point.p), jnp.abs(self.checked_p)),
-        )
+        """Try each of the `guesses` until one refutes. Then clear its small entries, as far as it
+        still does, so that it marks only the rows that conflict."""
+        size, earlier = maxima(jnp.abs(point.p), jnp.abs(self.checked_p))
+        usable, count = certifiable_rows(kkt), len(guesses)
+        levels = jnp.asarray([0.0] * count + list(_PRUNED), point.p.dtype)
 
-        def attempt(candidate: Array) -> tuple[Array, Array]:
-            y = jnp.where(usable, kkt.dual.prox(finite_or(candidate)), 0.0)
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            best, found, index = carry
+            y = jax.lax.select_n(jnp.minimum(index, count), *guesses, best)
+            y = jnp.where(jnp.abs(y) > levels[index], finite_or(y), 0.0)
+            y = jnp.where(usable, kkt.dual.prox(y), 0.0)
             y = divide(y, max_norm(y))
-            return y, _refutes(kkt, point, y)
+            refutes = _refutes(kkt, point, y)
+            index = jnp.maximum(index + 1, jnp.where(refutes, count, 0).astype(index.dtype))
+            return jnp.where(refutes, y, best), found | refutes, index
 
-        def search(_: Search) -> Search:
-            candidates = jnp.stack([point.p - self.checked_p, point.p, point.theta])
-            ys, refuting = jax.lax.map(attempt, candidates)
-            found = refuting[0] | refuting[1] | refuting[2]
-            y = jnp.where(refuting[0], ys[0], jnp.where(refuting[1], ys[1], ys[2]))
-            return Search(jnp.where(found, y, 0.0), found, point.p, steps + steps // 2 + 1)
+        def search(old: Search) -> Search:
+            first = old.certificate, old.found, jnp.zeros((), jnp.int32)
+            y, found, _ = jax.lax.while_loop(
+                lambda carry: (carry[2] < count) | (carry[1] & (carry[2] < levels.size)),
+                attempt,
+                first,
+            )
+            return Search(y, found, point.p, steps + steps // 2 + 1)
 
-        due = wanted & (urgent | (steps >= self.check_at) | (size > 4 * earlier))
-        return run_if(due, search, self)
+        return run_if(
+            wanted & (now | (steps >= self.check_at) | (size > 4 * earlier)), search, self
+        )

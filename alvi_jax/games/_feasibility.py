@@ -15,6 +15,10 @@ from ._nash import Shared, require_constraints
 
 def violation(constraint: AbstractConstraint, theta: Any) -> Any:
     """The part of Θ that lies outside -C, which by Moreau's identity is its projection on C*."""
+    if constraint._penalty is not None:
+        raise ValueError(
+            "`feasibility` and `deviation_gains` need hard constraints, but one is `Soft`."
+        )
     cone = None if constraint._cone is None else constraint._cone._bind(theta)
     return dual_cone(cone)._prox(theta, fill_like(theta, 1), None)
 

@@ -33,6 +33,10 @@ class Private(AbstractConstraint):
     def _cone(self) -> AbstractSet | None:
         return self.stated._cone
 
+    @property
+    def _penalty(self) -> Any:
+        return self.stated._penalty
+
     def _traced(self, trace: Any, u: Any) -> AbstractConstraint:
         return Private(self.stated._traced(trace, u), self.weight, self.player)
 
