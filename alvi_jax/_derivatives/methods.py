@@ -25,6 +25,7 @@ from .multiple_roots import noise_floor, stays_null
 
 _ROUND = 4  # Peaceman-Rachford steps between checks
 _MAX_ROUNDS = 10_000
+_AUGMENTED = 1e-4, 1e-2  # the diagonal of an augmented system, beside its constraints
 
 
 def shares_work(kkt: KKT) -> bool:
@@ -101,10 +102,19 @@ class Solves(NamedTuple):
 
     def _by_svd(self, b: Array) -> Result:
         face = self.face
+        matrix, kkt = face.matrix(), face.kkt
+        row = column = jnp.ones_like(b)
+        if face.mu is not None and kkt.m and kkt.structure.affine:
+            row, column = _barrier_scales(face, matrix)
+        matrix = self._oriented(row[:, None] * matrix * column[None, :])
         # Dependent constraints share their multiplier by least norm.
-        excuses = jnp.arange(b.size) >= face.kkt.n, self.sample, functools.partial(stays_null, face)
-        matrix = self._oriented(face.matrix())
-        return checked.by_svd(matrix, b, self.cutoff, excuses if self.transposed else None)
+        test = functools.partial(stays_null, face)
+        excuses = (
+            (jnp.arange(b.size) >= kkt.n, row * self.sample, test) if self.transposed else None
+        )
+        into, out = (column, row) if self.transposed else (row, column)
+        x, accurate = checked.by_svd(matrix, into * b, self.cutoff, excuses)
+        return out * x, accurate
 
     def _with_scales(self, b: Array) -> Result:
         face = (self.face.formed() if is_dense(self.face.kkt) else self.face).scaled()
@@ -137,6 +147,23 @@ class Solves(NamedTuple):
             )
         x, accurate = checked.by_rows(lambda y: live * product(y), solve, live * b)
         return jnp.where(face.active, b, x), accurate
+
+
+def _barrier_scales(face: Face, matrix: Array) -> tuple[Array, Array]:
+    """Row and column scales for a smoothed system.
+
+    An entry that its bound nearly holds has a tiny slope P, and the system has singular values as
+    small, which hide its rank. It is the augmented system of least squares with weights P, so
+    Björck's scaling raises them to about √P.
+    """
+    kkt, ones = face.kkt, jnp.ones_like(face.w)
+    alone = face.of_separable_terms() & ~face.active
+    slope = jnp.where(alone, face.project(ones), 1.0)
+    (x_slope, p_slope), share = kkt.split(slope), by_precision(ones, *_AUGMENTED)
+    coupling = matrix[kkt.n :, : kkt.n] ** 2 @ (share * x_slope) / p_slope
+    p_square = divide(p_slope, coupling + (1 - p_slope), 1.0)
+    column = jnp.sqrt(jnp.append(share * x_slope, p_square))
+    return column / slope, column
 
 
 def _peaceman_rachford(step: Array, inverse: Array, live: Array, shrink: float, b: Array) -> Array:
