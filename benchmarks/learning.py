@@ -43,7 +43,7 @@ def hard_constraints(n=100, m=50):
     rng = np.random.default_rng(0)
     (curvature, price), (A, G) = np.float32(rng.random((2, n))), rng.normal(size=(2, m, n))
     A, G, h = map(np.float32, (A, G, np.linalg.norm(G @ np.linalg.pinv(A), 1, axis=1)))
-    inputs = np.float32(rng.uniform(-1, 1, (504, 64, m)))
+    inputs = np.float32(rng.uniform(-1, 1, (308, 32, m)))
     constraints = [alvi.LinearEquality(A, lambda x: x), alvi.LinearInequality(G, h)]
     layer = alvi.ProjectionLayer(constraints=constraints, solver=alvi.ActiveSet(), throw=False)
 
@@ -55,8 +55,8 @@ def hard_constraints(n=100, m=50):
         return cost(solution.value), solution.converged
 
     network = eqx.nn.MLP(m, n, 200, 2, dtype=jnp.float32, key=jax.random.key(0))
-    network, cells = train(network, loss, inputs[4:], 3e-3)
-    xs = inputs[:4].reshape(-1, m)
+    network, cells = train(network, loss, inputs[8:], 3e-3)
+    xs = inputs[:8].reshape(-1, m)
     ys = np.float64(jax.jit(jax.vmap(lambda x: layer(network(x), x)))(xs))
     problem = alvi.VI(lambda y, _: curvature * y + price, constraints=constraints)
     options = {"in_axes": (None, None, 0), "solver": alvi.ActiveSet(), "throw": True}
@@ -73,7 +73,7 @@ def shortest_paths():
     """Predict the costs of a grid's edges with a linear model, and take the cheapest path."""
     rng, grid = np.random.default_rng(0), np.eye(SIDE**2, dtype="f4").reshape(SIDE, SIDE, -1)
     A = np.vstack([*(grid[:-1] - grid[1:]), *(grid[:, :-1] - grid[:, 1:])]).T
-    features, mixing = rng.normal(size=(2000, 5)), rng.integers(2, size=(5, A.shape[1]))
+    features, mixing = rng.normal(size=(8000, 5)), rng.integers(2, size=(5, A.shape[1]))
     costs = 1 + (3 + features @ mixing / np.sqrt(5)) ** 6
     costs = np.float32(costs / 3.5**6 * rng.uniform(0.5, 1.5, costs.shape))
     features = np.float32(np.column_stack([features, np.ones(len(features))]))
@@ -86,10 +86,10 @@ def shortest_paths():
         solution = route(jnp.asarray(features)[rows] @ weights)
         return jnp.sum(solution.value * jnp.asarray(costs)[rows]) / rows.size, solution.converged
 
-    fitted = np.linalg.lstsq(features[:1000], costs[:1000])[0]
-    trained, cells = train(jnp.asarray(fitted), loss, rng.integers(1000, size=(300, 32)), 0.05)
+    fitted = np.linalg.lstsq(features[:6000], costs[:6000])[0]
+    trained, cells = train(jnp.asarray(fitted), loss, rng.integers(6000, size=(300, 32)), 0.05)
     guesses, routes = (costs, features @ fitted, features @ trained), jax.jit(route)
-    best, *paid = (np.sum(routes(guess[1000:]).value * costs[1000:]) for guess in guesses)
+    best, *paid = (np.sum(routes(guess[6000:]).value * costs[6000:]) for guess in guesses)
     before, after = np.array(paid) / best - 1
     result = f"Regret {after:.3f}; least squares has {before:.3f}"
     return after <= 0.08, ("Shortest paths", result, *cells)
