@@ -46,7 +46,7 @@ def test_any_starting_active_set_leads_to_the_solution(seed, degenerate, cold):
     data, known = generate(seed, degenerate)
     H, q, A, _, E, _ = data
     guess = np.random.default_rng(seed).normal(size=ROWS).clip(0) / np.abs(A).max(axis=1)
-    x, p, _, ended = pivot(data, np.pad(guess * (not cold), (0, EQUALITIES)))
+    x, p, _, ended, _ = pivot(data, np.pad(guess * (not cold), (0, EQUALITIES)))
     assert ended and p[:ROWS].min() > -1e-9
     close(x, known)
     close(H @ x + q + p @ np.vstack([A, E]), 0)
@@ -54,8 +54,8 @@ def test_any_starting_active_set_leads_to_the_solution(seed, degenerate, cold):
 
 def test_the_right_active_set_needs_no_change():
     data, known = generate(0)
-    _, p, changes, _ = pivot(data, np.zeros(ROWS + EQUALITIES))
-    x, _, again, _ = pivot(data, 3 * p)
+    _, p, changes, *_ = pivot(data, np.zeros(ROWS + EQUALITIES))
+    x, _, again, *_ = pivot(data, 3 * p)
     assert changes >= 3 and again == 0
     close(x, known)
 
