@@ -106,7 +106,7 @@ class BoundedDual(Conjugate):
         if is_entrywise(cone.fn, y):
             return map_leaves(lambda y, mu, top: clip(y, -top, top, mu), y, mu, self.radius)
         layout = Layout.of(y, jax.tree.leaves(y)[0].dtype)
-        radius, mu = (None if v is None else layout.flatten(v)[:1] for v in (self.radius, mu))
+        radius, mu = layout.flatten(self.radius)[:1], None if mu is None else layout.flatten(mu)[:1]
         return layout.unflatten(shrink_to_ball(layout.flatten(y), radius, mu))
 
     def _shrunk(self, y: Array, mu: Array | None, radius: Array) -> Array:
