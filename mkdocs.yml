@@ -9,7 +9,9 @@ nav:
   - solver-table.md
   - statuses.md
   - differentiation.md
+  - layers.md
   - batching.md
+  - benchmarking.md
   - large-models.md
   - compiling.md
   - training.md

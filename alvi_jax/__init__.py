@@ -6,10 +6,11 @@ from ._derivatives.truncated import TruncatedAdjoint
 from ._entry.batch import solve_batch
 from ._entry.fixed_point_layer import FixedPointLayer
 from ._entry.layer import EquilibriumLayer, MonotoneConv, MonotoneOperator
+from ._entry.projection_layer import ProjectionLayer
 from ._entry.solve import solve
 from ._entry.solve_all import Solutions, solve_all
 from ._entry.stepper import Stepper, StepperState
-from ._model.constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality
+from ._model.constraints import Equality, InCone, Inequality, LinearEquality, LinearInequality, Soft
 from ._model.problem import VI
 from ._run.solution import Solution, Stage, Status
 from ._selection import (
@@ -67,10 +68,12 @@ __all__ = [
     "MonotoneOperator",
     "Newton",
     "OptaxSolver",
+    "ProjectionLayer",
     "ProjectionProximal",
     "REG",
     "RegularizationPath",
     "Selection",
+    "Soft",
     "Solution",
     "Solutions",
     "Stage",

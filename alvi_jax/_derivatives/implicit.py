@@ -30,8 +30,7 @@ _CONTRACTION_STEPS = 40_000
 _INACCURATE = (
     "The derivative of this solution would be inaccurate: the solution is not isolated, its "
     "system is singular or too ill-conditioned for the dtype, or the operator has an infinite "
-    "slope there. Use float64, regularise the problem, or pass `ImplicitAdjoint(smoothing=...)`. "
-    "For a least-squares derivative, pass `ImplicitAdjoint(linear_solver=lineax.SVD())`."
+    "slope there."
 )
 _NO_DERIVATIVE = (
     "This solve cannot be differentiated, because JAX has no derivative of its `operator`: that "
@@ -174,6 +173,20 @@ def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) ->
     return jnp.where(jnp.isfinite(strict.matvec(probe(face.w))), generic, jnp.nan)
 
 
+def _advice(face: Face, solver: Any) -> str:
+    """The error for an inaccurate derivative, with the remedies that are not in use already."""
+    remedies = {
+        "regularise the problem": True,
+        "use float64": face.w.dtype != jnp.float64,
+        "pass `ImplicitAdjoint(smoothing=...)`": face.mu is None,
+        "smooth over a longer distance": face.mu is not None,
+        "pass `ImplicitAdjoint(linear_solver=lineax.SVD())` for a least-squares derivative": (
+            not checked.is_least_squares(solver)
+        ),
+    }
+    return f"{_INACCURATE} You could {', or '.join(r for r, new in remedies.items() if new)}."
+
+
 def _solve(
     face: Face, solver: Any, sample: Array, code: Array, throw: bool, transposed: bool, b: Array
 ) -> tuple[Array, Array, Array]:
@@ -202,8 +215,9 @@ def _solve(
         accurate = jnp.where(size == 0, regular | transposed, regular & accurate)
     if throw:
         # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.
+        advice = _advice(face, solver)
         messages = map(codes._message, range(1, len(codes.STATUS_NAMES)))
-        x = error_if(size * x, ~(accurate & converged), _INACCURATE, *messages, index=code)
+        x = error_if(size * x, ~(accurate & converged), advice, *messages, index=code)
     else:
         x = jnp.where(accurate & usable, size * x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))
     return x, converged, accurate & usable & finite

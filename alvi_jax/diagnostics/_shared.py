@@ -41,8 +41,9 @@ def is_separable(kkt: KKT) -> bool:
 
 
 def violation(kkt: KKT, theta: Array) -> Array:
-    """The projection of Θ on C*, whose norm is the distance from Θ to -C."""
-    return jnp.where(user_rows(kkt), kkt.dual.prox(theta), 0.0)
+    """The projection of Θ on C*, whose norm is the distance from Θ to -C. Soft rows have none."""
+    hard = user_rows(kkt) & ~kkt.rows_of(kkt.structure.soft_rows)
+    return jnp.where(hard, kkt.dual.prox(theta), 0.0)
 
 
 def regularizer_value(problem: VI, kkt: KKT, x: Array) -> Array:
