@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +22,7 @@ from .._jax.programs import Closed
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
+from .._run.history import Recording, trace_metric
 from .._run.progress import report_instances
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
@@ -30,11 +31,13 @@ from .explanation import checked
 from .saddles import off_saddles
 from .solve import Plan, make_plan
 
-_NAMES = ("problem", "u0", "args", "multipliers")
+_NAMES = ("problem", "u0", "args", "multipliers", "solver")
 
 
 def _leaf_axes(name: str, spec: Any, tree: Any) -> list[int | None]:
     """The batch axis of each leaf. Scalars and things other than arrays are always shared."""
+
+    option = "solver_axes" if name == "solver" else "in_axes"
 
     def resolve(axis: Any, leaf: Any) -> int | None:
         axis = axis(leaf) if callable(axis) else axis
@@ -42,7 +45,7 @@ def _leaf_axes(name: str, spec: Any, tree: Any) -> list[int | None]:
             return None
         if not isinstance(axis, int) or not -leaf.ndim <= axis < leaf.ndim:
             raise ValueError(
-                f"`in_axes` gives axis {axis!r} to an array of shape {leaf.shape} in `{name}`."
+                f"`{option}` gives axis {axis!r} to an array of shape {leaf.shape} in `{name}`."
             )
         return axis % leaf.ndim
 
@@ -50,19 +53,26 @@ def _leaf_axes(name: str, spec: Any, tree: Any) -> list[int | None]:
     try:
         subtrees = treedef.flatten_up_to(tree)
     except ValueError as error:
-        raise ValueError(f"`in_axes` must be a pytree prefix of `{name}`: {error}") from None
+        raise ValueError(f"`{option}` must be a pytree prefix of `{name}`: {error}") from None
     pairs = zip(specs, subtrees, strict=True)
     return [resolve(axis, leaf) for axis, subtree in pairs for leaf in jax.tree.leaves(subtree)]
 
 
-def _batch_axes(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[int | None, ...], int]:
-    """The batch axis of every leaf of the inputs, and the batch size."""
+def batch_axes(
+    inputs: tuple[Any, ...], in_axes: Any, solver_axes: Any = None
+) -> tuple[tuple[int | None, ...], int]:
+    """The batch axis of every leaf of the inputs, which follow `_NAMES`, and the batch size."""
     specs = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * 3
     if len(specs) != 3:
         raise ValueError(f"`in_axes` must have entries for (problem, u0, args), got {in_axes!r}.")
     axes, sizes = [], {}
-    for name, spec, tree in zip(_NAMES, (*specs, 0), inputs, strict=True):
+    for name, spec, tree in zip(_NAMES, (*specs, 0, solver_axes), inputs, strict=False):
         found = _leaf_axes(name, spec, tree)
+        if name == "solver" and spec is not None and all(axis is None for axis in found):
+            raise ValueError(
+                "`solver_axes` marks no array of `solver`. Make a batch of solvers with `vmap`, as "
+                "in `jax.vmap(alvi.Extragradient)(step_sizes)`."
+            )
         axes += found
         for axis, leaf in zip(found, jax.tree.leaves(tree), strict=True):
             if axis is not None:
@@ -80,7 +90,7 @@ def _batch_axes(inputs: tuple[Any, ...], in_axes: Any) -> tuple[tuple[int | None
 
 def _solve_share(
     plan: Plan,
-    inputs_of: Callable[[list[Array]], tuple[Any, ...]],
+    inputs: tuple[Any, ...],
     width: int | None,
     total: int,
     batched: list[Array],
@@ -90,7 +100,7 @@ def _solve_share(
     progress, size = plan.driver.progress, batched[0].shape[0]
     plan = replace(plan, driver=replace(plan.driver, progress=False))
     # Traced once, with the shared and closed-over arrays exposed to `stop_gradient`.
-    build = Closed(lambda instance: bind(*inputs_of(instance)), [leaf[0] for leaf in batched])
+    build = Closed(lambda instance: bind(*_filled(inputs, instance)), [leaf[0] for leaf in batched])
     frozen_build, frozen = jax.lax.stop_gradient((build, batched))
     kkt = frozen_build([leaf[0] for leaf in frozen])[0]
 
@@ -98,21 +108,21 @@ def _solve_share(
         if progress:
             report_instances(jnp.sum(finished & (index < count)), total)
 
-    driver = stop_gradient(plan.driver)
+    driver = stop_gradient(_filled(plan.driver, [leaf[0] for leaf in frozen]))
     width = width or default_width(driver, kkt, batched)
-    if plan.unrolled:
+    if plan.unrolled or any(isinstance(leaf, _Slot) for leaf in jax.tree.leaves(plan)):
 
         def run(index: Array, instance: list[Array]) -> Any:
             report(index, index < size)
-            return plan.run(*build(instance))
+            return _filled(plan, instance).run(*build(instance))
 
         outcomes = map_chunks(run, batched, width)
     else:
         outcomes = run_batch(driver, frozen_build, frozen, width, report)
 
     def present(index: Array, one: tuple[list[Array], Any]) -> Solution:
-        bound, problem = build(one[0]), inputs_of(one[0])[0]
-        outcome = off_saddles(plan.driver, problem, bound, one[1])
+        bound, (own, problem) = build(one[0]), _filled((plan.driver, inputs[0]), one[0])
+        outcome = off_saddles(own, problem, bound, one[1])
         return with_aux(plan.present(bound[0], outcome), problem, plan.throw)
 
     return map_chunks(present, (batched, outcomes), width)
@@ -125,19 +135,19 @@ class _Slot:
     index: int
 
 
+def _filled(tree: Any, instance: list[Array]) -> Any:
+    return jax.tree.map(lambda x: instance[x.index] if isinstance(x, _Slot) else x, tree)
+
+
 @compiled
 def _solve_batch(
     plan: Plan, inputs: Any, arrays: list[Array], axes: list[int], width: int | None, mesh: Any
 ) -> Solution:
     batched = [jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True)]
-
-    def inputs_of(instance: list[Array]) -> tuple[Any, ...]:
-        return jax.tree.map(lambda x: instance[x.index] if isinstance(x, _Slot) else x, inputs)
-
     total = batched[0].shape[0]
     if mesh is not None and mesh.size > jax.local_device_count():
         total //= jax.process_count()  # each host shows its own progress
-    return spread(functools.partial(_solve_share, plan, inputs_of, width, total), batched, mesh)
+    return spread(functools.partial(_solve_share, plan, inputs, width, total), batched, mesh)
 
 
 def _traced_instance(plan: Plan, inputs: Any, axes: tuple[int | None, ...]) -> tuple[Any, ...]:
@@ -150,12 +160,12 @@ def _traced_instance(plan: Plan, inputs: Any, axes: tuple[int | None, ...]) -> t
         kind = jax.typeof(array)
         leaves[place] = jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
         slots[id(leaves[place])] = _Slot(index)
-    problem, u0, args, multipliers = treedef.unflatten(leaves)
+    problem, u0, args, multipliers, solver = treedef.unflatten(leaves)
     problem = traced(problem, u0, args)
-    instance = jax.tree.map(
-        lambda leaf: slots.get(id(leaf), leaf), (problem, u0, None, multipliers)
-    )
-    return problem.trace_options(plan), instance, arrays, [axes[i] for i in places]
+    plan = trace_metric(replace(plan, driver=replace(plan.driver, solver=solver)), problem, args)
+    parts = problem.trace_options(plan), (problem, u0, None, multipliers)
+    plan, instance = jax.tree.map(lambda leaf: slots.get(id(leaf), leaf), parts)
+    return plan, instance, arrays, [axes[i] for i in places]
 
 
 def solve_batch(
@@ -171,11 +181,12 @@ def solve_batch(
     atol: Any = None,
     max_steps: int | None = None,
     adjoint: AbstractAdjoint | None = None,
-    history: int = 0,
+    history: int | Recording = 0,
     progress: bool = False,
     keep: str = "best",
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    solver_axes: Any = None,
 ) -> Solution:
     """Solve many instances: `vmap` of `solve`, scheduled for the hardware, and differentiable.
 
@@ -190,14 +201,16 @@ def solve_batch(
             CPU, and is as wide as 2 GB allows on an accelerator.
         devices: The devices to use. By default, inputs that are already placed or sharded stay
             where they are, and others are spread over all local devices.
+        solver_axes: The batch axes of the solver's arrays. With 0 each instance has its own, as in
+            `solver=jax.vmap(alvi.Extragradient)(step_sizes)`.
     """
     require_problem(problem)
     plan = make_plan(solver, rtol, atol, max_steps, adjoint, throw, history, progress, keep)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size, 1)
         chunk_size = int(chunk_size)
-    inputs = (problem, u0, args, multipliers)
-    axes, batch = _batch_axes(inputs, in_axes)
+    inputs = (problem, u0, args, multipliers, plan.driver.solver)
+    axes, batch = batch_axes(inputs, in_axes, solver_axes)
     arrays = [
         x for x in jax.tree.leaves(inputs) if eqx.is_array(x) and not isinstance(x, np.ndarray)
     ]
@@ -207,6 +220,6 @@ def solve_batch(
 
     def problem_of(lane: int) -> VI:
         own = [jnp.take(array, lane, axis) for array, axis in zip(arrays, axes, strict=True)]
-        return jax.tree.map(lambda x: own[x.index] if isinstance(x, _Slot) else x, instance[0])
+        return _filled(instance[0], own)
 
     return checked(solution, problem_of) if throw else solution
