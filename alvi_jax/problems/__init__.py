@@ -22,10 +22,12 @@ from ._classics import (
     transport,
 )
 from ._examples import example_a1, example_a2, example_a3, example_a4, lei_he, selection_game
+from ._families import FAMILIES
 from ._random import Instance, ncvi1, ncvi2
 
 __all__ = [
     "Classic",
+    "FAMILIES",
     "Instance",
     "billups",
     "classics",

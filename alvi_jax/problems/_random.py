@@ -26,7 +26,7 @@ class Instance(NamedTuple):
     args: Any = None
 
 
-def _generate(draw: Callable[[Array], Any], key: Array, batch: int | None) -> Any:
+def generate(draw: Callable[[Array], Any], key: Array, batch: int | None) -> Any:
     if batch is None:
         return draw(key)
     require_count("batch", batch, 1)
@@ -53,7 +53,7 @@ def ncvi1(key: Array, n: int, batch: int | None = None, dtype: Any = float) -> I
         problem = VI(_ncvi1_operator, Box(0.0, 1.0), constraints=[budget])
         return Instance(problem, jnp.ones(n, dtype), matrices)
 
-    return _generate(draw, key, batch)
+    return generate(draw, key, batch)
 
 
 def _ncvi2_operator(u: Array, anchor: Array) -> Array:
@@ -81,14 +81,22 @@ def ncvi2(key: Array, n: int, batch: int | None = None, dtype: Any = float) -> I
     J, which is a solution; SciPy finds it on the host. Where u = 1 is feasible, the start is
     already the answer. With `batch`, every array gains a leading axis.
     """
+    return draw_ncvi2(key, n, batch, dtype, infeasible_start=False)
+
+
+def draw_ncvi2(
+    key: Array, n: int, batch: int | None, dtype: Any, infeasible_start: bool
+) -> Instance:
     require_count("n", n, 1)
 
     def draw(key: Array) -> tuple[VI, Array]:
         A = jax.random.normal(key, (max(n // 50, 1), n), dtype)
+        if infeasible_start:
+            A = jnp.where(jnp.any(jnp.sum(A, axis=1) > 0), A, -A)
         constraint = LinearInequality(A, jnp.sum(A, axis=1) / 2)
         return VI(_ncvi2_operator, Box(-10.0, 10.0), L1(1.0, 1.0), [constraint]), jnp.ones(n, dtype)
 
-    problem, u0 = _generate(draw, key, batch)
+    problem, u0 = generate(draw, key, batch)
     A, b = problem.constraints[0].A, problem.constraints[0].b
     anchors = np.vectorize(_nearest_to_ones, signature="(m,n),(m)->(n)")
     if isinstance(A, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
