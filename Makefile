@@ -30,8 +30,10 @@ docs: .venv-docs/ready
 bench: .venv-peers/ready
 	.venv-peers/bin/python -m benchmarks $(if $(DATA),--data $(DATA))
 
+# JAX fails if CUDA is missing, and runs on it otherwise. The progress bar needs the CPU as well.
 bench-gpu: .venv-cuda/ready
-	JAX_PLATFORMS=cuda .venv-cuda/bin/alvi-jax bench ncvi1 --n 100 --batch 4096 --solver alavi hybrid
+	JAX_PLATFORMS=cuda,cpu .venv-cuda/bin/alvi-jax bench ncvi1 --n 100 --batch 4096 \
+		--solver alavi hybrid --report bench-gpu.json
 
 .venv-%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed." if sys.version_info < (3, 11) else 0)'

@@ -43,13 +43,13 @@ def solved_with(solver, solve=alvi.solve, **options):
 def evaluation_counts():
     for family, sizes in (("ncvi1", (100, 500, 1000, 2000)), ("ncvi2", (100, 500, 1000))):
         for n in sizes:
-            counts, worst = [], 0.0
-            for key in jax.random.split(jax.random.key(2026), 10):
-                instance = getattr(alvi.problems, family)(key, n)
-                u, p, stats = solved_with(alvi.ALAVI())(instance)
-                worst = max(worst, residual(instance, u, p))
-                counts += [int(stats.operator_evals)] if stats.steps else []
-            yield family, n, 10 - len(counts), int(np.median(counts)), max(counts), f"{worst:.1e}"
+            instances = getattr(alvi.problems, family)(jax.random.key(2026), n, 10)
+            report = alvi.bench.compare(
+                {"ALAVI": alvi.ALAVI()}, {family: instances}, progress=False
+            )
+            (result,), most = report.results, max(row["operator_evals"] for row in report.rows)
+            counts = result["solved_at_start"], int(result["median_operator_evals"]), most
+            yield family, n, *counts, f"{result['max_residual']:.1e}"
 
 
 def step_cost():

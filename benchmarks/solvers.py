@@ -10,15 +10,10 @@ import numpy as np
 import alvi_jax as alvi
 from alvi_jax._cli.bench import SOLVERS
 
-from .alavi import TOLERANCE, residual
-from .common import print_table
+from .alavi import TOLERANCE
 
 FAMILIES = {"N-CVI-1": alvi.problems.ncvi1, "N-CVI-2": alvi.problems.ncvi2}
-
-
-def solve(instance, solver, max_steps):
-    options = {"atol": TOLERANCE, "max_steps": max_steps, "history": 200, "throw": False}
-    return alvi.solve(*instance, solver=solver, **options)
+DRAWN = {"N-CVI-1": alvi.problems.FAMILIES["ncvi1"], "N-CVI-2": alvi.problems.FAMILIES["ncvi2"]}
 
 
 def finish(figure, panels, xlabel, ylabel, path):
@@ -29,19 +24,13 @@ def finish(figure, panels, xlabel, ylabel, path):
     figure.savefig(path, dpi=90)
 
 
-def solver_rows(folder):
-    figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    for panel, (family, generate) in zip(panels, FAMILIES.items(), strict=True):
-        instance = generate(jax.random.key(1), 100)
-        for index, name in enumerate(SOLVERS):
-            solver = getattr(alvi, name)()
-            solution = solve(instance, solver, 20_000)
-            history, colour = solution.history, plt.get_cmap("tab20")(index)
-            panel.loglog(history.operator_evals, history.residuals, label=name, color=colour)
-            error = residual(instance, solution.value, solution.multipliers[0])
-            counts = "yes" if solution.converged else "no", int(solution.stats.operator_evals)
-            yield family, name, *counts, f"{error:.0e}"
-    finish(figure, panels, "operator evaluations", "residual", folder / "solvers.png")
+def every_solver(folder):
+    families = {name: make(jax.random.key(1), 8, 100) for name, make in DRAWN.items()}
+    solvers = {name: getattr(alvi, name)() for name in SOLVERS}
+    options = {"atol": TOLERANCE, "max_steps": 20_000, "history": 200, "seed": 1}
+    report = alvi.bench.compare(solvers, families, **options)
+    report.plot_convergence(folder / "solvers.png")
+    print(report.to_markdown())
 
 
 def kkt_errors(instance, solver):
@@ -76,6 +65,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where to write the plots")
     folder = parser.parse_args().folder
-    header = "Family", "Solver", "Converged", "Evaluations", "Residual"
-    print_table(header, solver_rows(folder))
+    every_solver(folder)
     paper_figures(folder)

@@ -20,6 +20,7 @@ LAYERS = (
     "_derivatives _batching",
     "_entry",
     "_selection games diagnostics traffic problems extend",
+    "bench",
     "__init__",
     "_cli __main__",
 )

@@ -64,6 +64,7 @@ def test_the_readme_with_the_compilers_usual_optimisations():
 
 def test_bench_rejects_bad_options():
     assert "newtn" in finish(bench("ncvi1", "--solver", "newtn"), code=2)[1]
+    assert "weak_minty" in finish(bench("minty"), code=2)[1]
 
 
 def free_loopback_address():
@@ -112,3 +113,19 @@ def test_import_has_no_side_effects():
         "{'matplotlib', 'alvi_jax._cli'} & set(sys.modules))"
     )
     assert finish(start("-c", code))[0].strip() == "[] set()"
+
+
+def test_bench_takes_a_users_solvers_and_family(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jax, alvi_jax as alvi\n"
+        "def family(key, batch):\n"
+        "    targets = jax.random.normal(key, (batch, 2))\n"
+        "    return alvi.VI(lambda u, t: u - t), 0 * targets, targets\n"
+        "def exact(problem, u0, args): return args\n"
+        "def lazy(problem, u0, args): return u0\n"
+    )
+    options = "--batch 3 --dtype float32 --solver mine:exact,mine:lazy --json --report".split()
+    path = os.pathsep.join([str(tmp_path), str(ROOT)])
+    process = bench("mine:family", *options, tmp_path / "report.json", PYTHONPATH=path)
+    assert [run["solved"] for run in json.loads(finish(process, code=1)[0])["results"]] == [3, 0]
+    assert len(json.loads((tmp_path / "report.json").read_text())["rows"]) == 6

@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version("alvi-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module, summary in (
-        ("bench", bench, "solve a batch of the ALAVI paper's random problems"),
+        ("bench", bench, "compare solvers on a batch of problems"),
         ("traffic", traffic, "find the traffic equilibrium of a road network"),
     ):
         command = commands.add_parser(name, help=summary, description=summary)

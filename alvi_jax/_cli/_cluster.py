@@ -2,12 +2,15 @@
 
 import argparse
 import contextlib
+import dataclasses
 import os
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+
+from ..bench._measure import Measurement
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,11 +52,19 @@ def wait_for_others() -> None:
         multihost_utils.sync_global_devices("bench")
 
 
-def gather(values: Any, batch: int) -> np.ndarray:
-    """One number for each instance of this process, joined with those of the others."""
-    values, processes = np.asarray(values), jax.process_count()
-    if processes == 1:
-        return values
+def joined(measured: Measurement, batch: int) -> Measurement:
+    """This process's instances with those of the others. The history stays its own."""
+    if (processes := jax.process_count()) == 1:
+        return measured
     shares = [len(share) for share in np.array_split(np.arange(batch), processes)]
-    padded: Any = multihost_utils.process_allgather(np.resize(values, shares[0]))
-    return np.concatenate([row[:share] for row, share in zip(padded, shares, strict=True)])
+    # If a solver raised on some host, only the columns of a failure are known on all.
+    sizes: Any = multihost_utils.process_allgather(np.array(len(measured.columns)))
+    columns = {}
+    for key in measured.columns if sizes.min() == sizes.max() else ("status", "residual"):
+        rows: Any = multihost_utils.process_allgather(np.resize(measured.columns[key], shares[0]))
+        parts = [row[:share] for row, share in zip(rows, shares, strict=True)]
+        columns[key] = np.concatenate(parts)
+        if key == "seconds":  # the hosts run at once, so the batch takes as long as the slowest
+            columns[key] *= max(map(np.sum, parts)) / columns[key].sum()
+    history = measured.history if "seconds" in columns else None
+    return dataclasses.replace(measured, columns=columns, history=history)

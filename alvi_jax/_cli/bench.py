@@ -1,9 +1,10 @@
-"""`alvi-jax bench`: time solvers on a batch of N-CVI-1 or N-CVI-2."""
+"""`alvi-jax bench`: time solvers on a batch of one family."""
 
 import argparse
+import inspect
 import json
+import pkgutil
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,21 @@ import numpy as np
 
 import alvi_jax as alvi
 
-from .._run.solution import STATUS_NAMES, status_code
+from ..bench import Recording, Report
+from ..bench._compare import require_solver
+from ..bench._family import Family
+from ..bench._measure import Settings, measure
+from ..bench._plots import new_figure
+from ..bench._report import environment, write
 from . import _cluster
-from ._plot import plot_convergence, pyplot
 
-FORMAT_VERSION = 1
 SOLVERS = (
     "ALAVI", "Hybrid", "Newton", "EALM", "IALEM", "LIALEM", "IPPEM", "ProjectionProximal",
     "GapDescent", "CostApproximation", "Extragradient", "GoldenRatio", "OptaxSolver",
+    "InteriorPoint", "ActiveSet", "FixedPoint",
 )  # fmt: skip
-_BY_NAME_ONLY = ("InteriorPoint",)  # it refuses N-CVI-2, which would make `all` fail
-_FAMILIES = {"ncvi1": alvi.problems.ncvi1, "ncvi2": alvi.problems.ncvi2}
+# N-CVI-2 is drawn as in its paper, with the instances that start at their answer.
+_FAMILIES = alvi.problems.FAMILIES | {"ncvi2": alvi.problems.ncvi2}
 _HISTORY = 100
 
 
@@ -37,21 +42,29 @@ def _positive(kind: type) -> Any:
     return parse
 
 
+def _name(text: str, known: dict[str, str]) -> str:
+    if ":" in text:
+        return text
+    for word, name in known.items():
+        if text.lower().replace("-", "").replace("_", "") == word.replace("_", ""):
+            return name
+    raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(known)}, or module:name")
+
+
 def _solver_names(text: str) -> list[str]:
-    known = {name.lower(): [name] for name in (*SOLVERS, *_BY_NAME_ONLY)}
-    known |= {"all": list(SOLVERS), "default": ["Hybrid"], "optax": ["OptaxSolver"]}
-    names = []
-    for word in text.split(","):
-        if (key := word.lower().replace("-", "").replace("_", "")) not in known:
-            raise argparse.ArgumentTypeError(f"{word!r} is not one of {', '.join(known)}")
-        names += known[key]
-    return names
+    known = {name.lower(): name for name in (*SOLVERS, "all")}
+    known |= {"default": "Hybrid", "optax": "OptaxSolver"}
+    return [_name(word, known) for word in text.split(",")]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("family", choices=_FAMILIES)
-    add("--n", type=_positive(int), default=100, help="variables in an instance (default: 100)")
+    add(
+        "family",
+        type=lambda text: _name(text, {name: name for name in _FAMILIES}),
+        help=f"one of {', '.join(_FAMILIES)}, or module:name",
+    )
+    add("--n", type=_positive(int), help="variables in an instance (default: 100)")
     add("--batch", type=_positive(int), default=64, help="instances (default: 64)")
     add(
         "--solver",
@@ -59,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"one or more of {', '.join(SOLVERS)}, or all; or InteriorPoint (default: ALAVI)",
+        help=f"one or more of {', '.join(SOLVERS)}, all, or module:name (default: ALAVI)",
     )
     add("--dtype", choices=("float32", "float64"), default="float64")
     add(
@@ -70,93 +83,91 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--max-steps", type=_positive(int), help="for each instance (default: 100000)")
     add("--seed", type=int, default=0)
-    add("--json", nargs="?", const="-", metavar="FILE", help="write JSON to FILE, or to stdout")
+    add(
+        "--json", nargs="?", const="-", metavar="FILE", help="write a summary to FILE, or to stdout"
+    )
+    add("--report", metavar="FILE", help="write the full report: .json, .csv, .md or .tex")
     add("--plot", metavar="FILE", help="plot residual against operator evaluations")
     add("--no-progress", action="store_true", help="hide the progress bar")
     _cluster.add_arguments(parser)
 
 
-def _measure(name: str, instances: Any, options: argparse.Namespace) -> tuple[dict[str, Any], Any]:
-    def solve(instances: Any) -> alvi.Solution:
-        return alvi.solve_batch(
-            *instances,
-            solver=getattr(alvi, name)(),
-            atol=options.tol,
-            max_steps=options.max_steps,
-            history=_HISTORY if options.plot else 0,
-            progress=not options.no_progress and jax.process_index() == 0,
-        )
-
-    began = time.perf_counter()
-    program = jax.jit(solve).lower(instances).compile()
-    compile_seconds = time.perf_counter() - began
-    _cluster.wait_for_others()
-    began = time.perf_counter()
-    solution = jax.block_until_ready(program(instances))
-    jax.effects_barrier()
-    seconds = np.full(len(solution.residual), time.perf_counter() - began)
-
-    solution = jax.device_get(solution)
-    errors = eqx.filter_jit(eqx.filter_vmap(alvi.diagnostics.kkt_error))(
-        instances.problem, solution.value, solution.multipliers, instances.args
-    )
-    stats = solution.stats
-    local = status_code(solution.status), stats.steps, stats.operator_evals, solution.residual
-    codes, steps, evals, residuals, errors, seconds = (
-        _cluster.gather(values, options.batch) for values in (*local, errors, seconds)
-    )
-    # N-CVI-2 often starts at its answer, which would flatter the counts.
-    worked = steps > 0 if steps.any() else steps == 0
-    statuses = {status: int(np.sum(codes == i)) for i, status in enumerate(STATUS_NAMES)}
-    return {
-        "solver": name,
-        "solved": statuses["converged"],
-        "solved_at_start": int(np.sum((steps == 0) & (codes == 0))),
-        "statuses": statuses,
-        "median_steps": float(np.median(steps[worked])),
-        "max_steps": int(steps.max()),
-        "median_operator_evals": float(np.median(evals[worked])),
-        "max_residual": _finite(residuals.max()),
-        "max_kkt_error": _finite(errors.max()),
-        "compile_seconds": compile_seconds,
-        "solve_seconds": float(seconds.max()),
-        "instances_per_second": options.batch / float(seconds.max()),
-    }, solution.history
+def _imported(name: str) -> Any:
+    if "" not in sys.path:  # as under `python -m`, a module may be in the working folder
+        sys.path.append("")
+    try:
+        return pkgutil.resolve_name(name)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise ValueError(f"cannot import {name}: {error}") from None
 
 
-def _finite(value: Any) -> float | None:
-    return float(value) if np.isfinite(value) else None  # JSON has no NaN
+def _solver(name: str) -> Any:
+    solver = _imported(name) if ":" in name else getattr(alvi, name)
+    try:
+        solver = solver() if isinstance(solver, type) else solver
+        require_solver(name, solver)
+    except TypeError as error:
+        raise ValueError(f"--solver {name}: {error}") from None
+    return solver
 
 
-def _describe(result: dict[str, Any], batch: int) -> str:
+def _family(options: argparse.Namespace) -> Family:
+    """This process's share of the batch."""
+    key = jax.random.key(options.seed)
+    if make := _FAMILIES.get(options.family):
+        # A key for each instance makes the batch the same however many hosts share it.
+        keys = jax.random.split(key, options.batch)[_cluster.own_instances(options.batch)]
+        sizes = {"batch": None, "n": options.n or 100, "dtype": options.dtype}
+        return Family(eqx.filter_vmap(lambda key: make(key, **sizes))(keys), 0)
+    inputs = _imported(options.family)
+    try:
+        if callable(inputs):
+            sizes = {"batch": options.batch} | ({"n": options.n} if options.n else {})
+            if "dtype" in inspect.signature(inputs).parameters:
+                sizes["dtype"] = options.dtype
+            inputs = inputs(key, **sizes)
+        whole = Family(inputs, 0)
+    except TypeError as error:
+        raise ValueError(f"{options.family}: {error}") from None
+    options.batch, options.dtype = whole.size, whole.layout.dtype.name
+    return Family(whole.filled([x[_cluster.own_instances(whole.size)] for x in whole.arrays]), 0)
+
+
+def _describe(result: dict[str, Any]) -> str:
+    if "solve_seconds" not in result:
+        return f"{result['solver']}\n  cannot run: {result['error']}"
     notes = [f"{n} {status}" for status, n in list(result["statuses"].items())[1:] if n]
-    if result["solved_at_start"]:
+    if result.get("solved_at_start"):
         notes.append(f"{result['solved_at_start']} at the start, left out of the medians")
-    residual, error = (
-        "not finite" if result[key] is None else f"{result[key]:.1e}"
-        for key in ("max_residual", "max_kkt_error")
-    )
-    return (
-        f"{result['solver']}\n"
-        f"  solved        {result['solved']}/{batch}{''.join(f'; {note}' for note in notes)}\n"
-        f"  steps         median {result['median_steps']:.0f}, most {result['max_steps']}\n"
-        f"  evaluations   median {result['median_operator_evals']:.0f}\n"
-        f"  residual      at most {residual}\n"
-        f"  KKT error     at most {error}\n"
-        f"  compile time  {result['compile_seconds']:.2f} s\n"
-        f"  solve time    {result['solve_seconds']:.3f} s, "
-        f"{result['instances_per_second']:,.1f} instances/s"
-    )
+    solved = "; ".join([f"{result['solved']}/{result['instances']}", *notes])
+    lines = [result["solver"], f"solved        {solved}"]
+    if "median_steps" in result:
+        lines.append("steps         median {median_steps:.0f}, most {max_steps}".format(**result))
+        lines.append("evaluations   median {median_operator_evals:.0f}".format(**result))
+    for label, key in (("residual", "max_residual"), ("KKT error", "max_kkt_error")):
+        most = "not finite" if result[key] is None else f"{result[key]:.1e}"
+        lines.append(f"{label:14}at most {most}")
+    times = "{solve_seconds:.3f} s, {instances_per_second:,.1f} instances/s".format(**result)
+    lines += [f"compile time  {result['compile_seconds']:.2f} s", f"solve time    {times}"]
+    return "\n  ".join(lines)
+
+
+def _summary(report: Report, options: argparse.Namespace) -> str:
+    """Version 1 of the JSON, which has no rows."""
+    keys = "family", "n", "batch", "dtype", "tol", "seed"
+    data = {"version": 1, **{key: getattr(options, key) for key in keys}, **report.environment}
+    ran = [run for run in report.results if "solve_seconds" in run]
+    data["results"] = [{k: v for k, v in run.items() if k != "history"} for run in ran]
+    data["refused"] = {run["solver"]: run["error"] for run in report.results if run not in ran}
+    return json.dumps(data | {"complete": report.complete}, indent=2) + "\n"
 
 
 def run(options: argparse.Namespace) -> int:
-    for flag, path in (("--json", options.json), ("--plot", options.plot)):
-        if path and not Path(path).parent.is_dir():
-            raise ValueError(f"{flag}: there is no folder {Path(path).parent}")
+    for flag in ("json", "report", "plot"):
+        if (path := getattr(options, flag)) and not Path(path).parent.is_dir():
+            raise ValueError(f"--{flag}: there is no folder {Path(path).parent}")
     if options.plot:
-        pyplot()  # fail before the work, not after it
-    if options.tol is None and options.dtype == "float64":
-        options.tol = 1e-6
+        new_figure()  # fail before the work, not after it
     _cluster.start(options)
     leader = jax.process_index() == 0
 
@@ -164,45 +175,39 @@ def run(options: argparse.Namespace) -> int:
         if leader:
             print(text, file=sys.stderr if options.json == "-" else sys.stdout, flush=True)
 
-    platform = jax.default_backend()
+    asked = [name for group in options.solver or [["ALAVI"]] for name in group]
+    names = dict.fromkeys(name for word in asked for name in (SOLVERS if word == "all" else [word]))
+    solvers, family = {name: _solver(name) for name in names}, _family(options)
+    options.n = family.layout.size
+    if options.tol is None and options.dtype == "float64":
+        options.tol = 1e-6
     title = f"{options.family}, n = {options.n}, {options.batch} instances, {options.dtype}"
-    say(f"{title}, on {jax.device_count()} {platform} device(s)")
-    # A key for each instance makes the batch the same however many hosts share it.
-    keys = jax.random.split(jax.random.key(options.seed), options.batch)
-    instances = jax.vmap(
-        lambda key: _FAMILIES[options.family](key, options.n, dtype=options.dtype)
-    )(keys[_cluster.own_instances(options.batch)])
-    results, histories, refused = [], {}, {}
-    for name in dict.fromkeys(name for group in options.solver or [["ALAVI"]] for name in group):
-        try:
-            result, histories[name] = _measure(name, instances, options)
-        except ValueError as error:
-            refused[name] = str(error)
-            say(f"{name}\n  cannot run: {error}")
-            continue
-        results.append(result)
-        say(_describe(result, options.batch))
-
-    if leader and options.json:
-        settings = {
-            key: getattr(options, key) for key in ("family", "n", "batch", "dtype", "tol", "seed")
-        }
-        machine = {
-            "platform": platform,
-            "devices": jax.device_count(),
-            "processes": jax.process_count(),
-        }
-        report = {
-            "version": FORMAT_VERSION,
-            **settings,
-            **machine,
-            "results": results,
-            "refused": refused,
-        }
-        if options.json == "-":
-            print(json.dumps(report, indent=2))
-        else:
-            Path(options.json).write_text(json.dumps(report, indent=2) + "\n")
-    if leader and options.plot and histories:
-        plot_convergence(histories, title, options.plot)
-    return int(bool(refused) or any(result["solved"] < options.batch for result in results))
+    say(f"{title}, on {jax.device_count()} {jax.default_backend()} device(s)")
+    settings = Settings(
+        options.tol,
+        options.max_steps,
+        recording=Recording(_HISTORY) if options.plot else None,
+        metrics={"kkt_error": alvi.diagnostics.kkt_error},
+        progress=leader and not options.no_progress,
+        before_timing=_cluster.wait_for_others,
+    )
+    limits = {"atol": options.tol, "max_steps": options.max_steps, "seed": options.seed}
+    report = Report(limits | {"seeds": {options.family: options.seed}}, environment())
+    for name, solver in solvers.items():
+        measured = _cluster.joined(measure(solver, family, settings), options.batch)
+        report._add(name, options.family, family.layout, measured)
+        report.complete = len(report.results) == len(solvers)
+        say(_describe(report.results[-1]))
+        if leader and options.report:
+            report.save(options.report)
+        if leader and options.json and options.json != "-":
+            write(_summary(report, options), options.json)
+    if leader and options.json == "-":
+        print(_summary(report, options), end="")
+    if leader and options.report:
+        say(f"The report is in {options.report}")
+    if leader and options.plot and any("history" in run for run in report.results):
+        report.plot_convergence(options.plot)
+    # Under `all`, a solver that is not made for the family is no failure.
+    tried = (row for row in report.rows if row["status"] != "refused" or row["solver"] in asked)
+    return int(not all(row["converged"] for row in tried))
