@@ -195,7 +195,7 @@ def run(options: argparse.Namespace) -> int:
     report = Report(limits | {"seeds": {options.family: options.seed}}, environment())
     for name, solver in solvers.items():
         measured = _cluster.joined(measure(solver, family, settings), options.batch)
-        report._add(name, options.family, family.layout, measured)
+        report._add(name, options.family, family, measured)
         report.complete = len(report.results) == len(solvers)
         say(_describe(report.results[-1]))
         if leader and options.report:

@@ -28,6 +28,12 @@ def _require_names(name: str, table: Any) -> None:
         raise ValueError(f"`{name}` must have one or more names, all strings, got {list(table)}.")
 
 
+def _require_scalar_metric(metric: Callable[..., Any], u0: Any, args: Any) -> None:
+    result = jax.eval_shape(lambda: metric(u0, args))
+    if getattr(result, "shape", None) != ():
+        raise ValueError(f"The metric of `history` must return one number here, got {result}.")
+
+
 def compare(
     solvers: Mapping[str, Any],
     families: Mapping[str, Any],
@@ -90,6 +96,8 @@ def compare(
         try:
             inputs = inputs(jax.random.key(seed or 0)) if callable(inputs) else inputs
             batches[name] = Family(inputs, axes.get(name, 0), chunk_size)
+            if recording and recording.metric is not None:
+                _require_scalar_metric(recording.metric, *batches[name].instance(0)[1:])
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about `families[{name!r}]`.")
             raise
@@ -109,7 +117,7 @@ def compare(
             for family, name in bar:
                 bar.set_description(f"{name} on {family}")
                 measured = measure(solvers[name], batches[family], settings)
-                report._add(name, family, batches[family].layout, measured)
+                report._add(name, family, batches[family], measured)
                 save()
         report.complete = True
     except KeyboardInterrupt:

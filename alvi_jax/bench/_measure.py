@@ -14,11 +14,13 @@ from .._run.history import Recording
 from .._run.solution import CONVERGED, STATUS_NAMES, status_code
 from .._solvers.base import AbstractSolver
 from ._family import Family
+from ._judge import best_multipliers, chosen, passes_default_test, residual
 from ._projections import projections_per_step
 
 STATUSES = (*STATUS_NAMES, "inaccurate", "refused", "error")
 INACCURATE, REFUSED, ERROR = range(len(STATUS_NAMES), len(STATUSES))
 _RETRIES = 3
+_SHORT = 3.0  # seconds
 
 Metrics = dict[str, Callable[..., Any]]
 
@@ -57,7 +59,10 @@ def _compiled(program: Any, *args: Any) -> tuple[Any, float]:
 
 def _warm(settings: Settings, program: Any, *args: Any) -> tuple[Any, float]:
     result, seconds = _timed(program, *args)
-    return result, min([seconds, *(_timed(program, *args)[1] for _ in range(settings.repeats - 1))])
+    # The first run of a compiled program also sets it up, which would swamp a short one.
+    cold = isinstance(program, jax.stages.Compiled) and seconds < _SHORT
+    later = (_timed(program, *args)[1] for _ in range(settings.repeats - 1 + cold))
+    return result, min([seconds, *later])
 
 
 def _describe(error: Exception) -> str:
@@ -73,6 +78,7 @@ def _judged(
     family: Family, settings: Settings, point: Any, residuals: np.ndarray, codes: np.ndarray
 ) -> dict[str, np.ndarray]:
     """With no `atol`, `codes` must come from the library's own stopping test."""
+    residuals = residuals.astype(float)
     passed = codes == CONVERGED if settings.atol is None else residuals <= settings.atol
     codes = np.where(passed, CONVERGED, np.where(codes == CONVERGED, INACCURATE, codes))
     columns = {"status": codes, "residual": residuals}
@@ -85,8 +91,8 @@ def _judged(
 def _solver(solver: AbstractSolver, family: Family, settings: Settings) -> Measurement:
     def solve(arrays: Any, atol: Any, **options: Any) -> Any:
         options |= {"max_steps": settings.max_steps, "chunk_size": family.chunk_size}
-        inputs = family.filled(arrays)
-        return solve_batch(*inputs, in_axes=family.in_axes, solver=solver, atol=atol, **options)
+        options |= {"in_axes": family.in_axes, "devices": family.devices}
+        return solve_batch(*family.filled(arrays), solver=solver, atol=atol, **options)
 
     atol, arrays = settings.atol, family.arrays
     try:
@@ -98,14 +104,16 @@ def _solver(solver: AbstractSolver, family: Family, settings: Settings) -> Measu
         settings.before_timing()
     found, seconds = _warm(settings, program, arrays, atol)
     found = jax.device_get(found)
-    residuals = family.residuals(found.value, found.multipliers)
+    residuals = family.apply(residual, found.value, found.multipliers)
     # A run stops just inside the tolerance, where rounding may put it just outside for the judge.
     for retry in range(1, _RETRIES + 1):
-        if atol is None or not (doubtful := found.converged & (residuals > atol)).any():
+        if (
+            atol is None
+            or not (doubtful := found.converged & (residuals.astype(float) > atol)).any()
+        ):
             break
-        closer = jax.device_get(program(arrays, atol / 2**retry))
-        found = jax.tree.map(lambda a, b, mask=doubtful: np.where(mask, a.T, b.T).T, closer, found)
-        residuals = family.residuals(found.value, found.multipliers)
+        found = chosen(doubtful, jax.device_get(program(arrays, atol / 2**retry)), found)
+        residuals = family.apply(residual, found.value, found.multipliers)
     point, codes = (found.value, found.multipliers), np.asarray(status_code(found.status))
     columns = _judged(family, settings, point, residuals, codes)
     columns |= {"steps": found.stats.steps, "operator_evals": found.stats.operator_evals}
@@ -149,18 +157,18 @@ def _function(fn: Callable[..., Any], family: Family, settings: Settings) -> Mea
         values, compile_seconds, seconds, errors = _one_by_one(fn, family, settings)
     if len(errors) == family.size:
         return dataclasses.replace(_failure(family, ERROR, ""), errors=errors)
-    point = values, family.multipliers(values)
-    residuals = family.residuals(*point)
+    multipliers, residuals = best_multipliers(family, jax.device_get(values), settings.atol)
+    point = values, multipliers
     codes = np.where(np.isfinite(residuals), INACCURATE, STATUSES.index("nonfinite"))
     if settings.atol is None:
-        codes[family.passes_row_test(*point)] = CONVERGED
+        codes[family.apply(passes_default_test, *point)] = CONVERGED
     codes[list(errors)] = ERROR
     columns = _judged(family, settings, point, residuals, codes) | {"seconds": seconds}
     return Measurement(columns, compile_seconds, errors)
 
 
 def measure(solver: Any, family: Family, settings: Settings) -> Measurement:
-    run = _solver if isinstance(solver, AbstractSolver) else _function
+    run: Any = _solver if isinstance(solver, AbstractSolver) else _function
     try:
         return run(solver, family, settings)
     except Exception as error:

@@ -30,7 +30,7 @@ def _count(jaxpr: Any) -> int | None:
         if None in inner or (any(inner) and eqn.primitive.name in ("while", "cond")):
             return None
         total += sum(filter(None, inner)) * eqn.params.get("length", 1)
-        total += eqn.params.get("name") == _projection.__name__
+        total += eqn.params.get("name") == "_projection"
     return total
 
 

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from .._common.checks import require_choice
-from .._common.trees import Layout
 from .._run.solution import STATUS_NAMES
 from . import _plots, _tables
+from ._family import Family
 from ._measure import STATUSES, Measurement
 
 FORMAT_VERSION = 2  # 1 is the summary that `alvi-jax bench --json` writes
@@ -45,7 +45,7 @@ def environment() -> dict[str, Any]:
 def _summary(columns: dict[str, np.ndarray]) -> dict[str, Any]:
     codes = columns["status"]
     counts = {name: int(np.sum(codes == code)) for code, name in enumerate(STATUSES)}
-    summary = {"instances": len(codes), "solved": counts["converged"]}
+    summary: dict[str, Any] = {"instances": len(codes), "solved": counts["converged"]}
     summary |= {"statuses": {k: n for k, n in counts.items() if n or k in STATUS_NAMES}}
     if (steps := columns.get("steps")) is not None:
         # Instances that start at their answer would flatter the counts.
@@ -112,13 +112,14 @@ class Report:
         "operator_evals", "projections", "seconds", "error",
     )  # fmt: skip
 
-    def _add(self, solver: str, family: str, layout: Layout, measured: Measurement) -> None:
+    def _add(self, solver: str, family: str, batch: Family, measured: Measurement) -> None:
         names, columns, rows = {"solver": solver, "family": family}, measured.columns, []
         for index, cells in enumerate(zip(*(c.tolist() for c in columns.values()), strict=True)):
             row: Any = dict.fromkeys(self.COLUMNS) | names | dict(zip(columns, cells, strict=True))
             row |= {"instance": index, "error": measured.errors.get(index)}
             rows.append(row | {"converged": row["status"] == 0, "status": STATUSES[row["status"]]})
-        result = names | {"n": layout.size, "dtype": layout.dtype.name} | _summary(columns)
+        kind = {"n": batch.layout.size, "dtype": batch.layout.dtype.name}
+        result = names | kind | {"platform": batch.platform} | _summary(columns)
         result["compile_seconds"] = measured.compile_seconds
         result["error"] = next(iter(measured.errors.values()), None)
         if history := measured.history:
@@ -139,8 +140,10 @@ class Report:
         table = [["Family", "Solver", "Solved", *figures, "Failures"]]
         for run in self.results:
             cells = ["" if run.get(k) is None else format(run[k], f) for k, f in figures.values()]
-            failures = [f"{n} {k}" for k, n in run["statuses"].items() if n and k != "converged"]
-            solved = f"{run['solved']}/{run['instances']}"
+            failures = [
+                f"{n:.0f} {k}" for k, n in run["statuses"].items() if n and k != "converged"
+            ]
+            solved = f"{run['solved']:.0f}/{run['instances']:.0f}"
             table.append([run["family"], run["solver"], solved, *cells, ", ".join(failures)])
         return table
 
@@ -205,7 +208,7 @@ def _from_summary(data: dict[str, Any]) -> Report:
         row = {key: run.get(key) if key in _TEXT else None for key in Report.COLUMNS}
         for status, count in run["statuses"].items():
             known = {"status": status, "converged": status == "converged"}
-            report.rows += [row | known for _ in range(count)]
+            report.rows += [row | known for _ in range(int(count))]
     return report
 
 

@@ -77,15 +77,18 @@ def test_counts_and_history_follow_the_closed_form(report):
 
 
 def test_a_value_alone_is_judged_fairly_under_constraints():
-    problem = alvi.VI(lambda u, t: u - t, constraints=[alvi.LinearInequality(np.ones((1, 2)), 1.0)])
+    budget = alvi.LinearInequality(np.full((1, 2), 0.01), 0.01)
+    problem = alvi.VI(lambda u, t: u - t, constraints=[budget])
     solvers = {
         "exact": lambda problem, u0, t: t - jnp.maximum(t.sum() - 1, 0) / 2,
+        # With the best multiplier its residual is 4e-7, and with the projection's it is 2e-5.
+        "close": lambda problem, u0, t: t - jnp.maximum(t.sum() - 1 - 4e-5, 0) / 2,
         "ignores the constraint": lambda problem, u0, t: t,
         "feasible": lambda problem, u0, t: u0,
         "refuses": alvi.FixedPoint(),
     }
     report = compare(solvers, (problem, np.full(2, 0.5), TARGETS), in_axes=(None, None, 0))
-    assert [run["solved"] for run in report.results] == [3, 1, 0, 0]
+    assert [run["solved"] for run in report.results] == [3, 3, 1, 0, 0]
     assert column(report, "refuses", "status") == ["refused"] * 3
 
 
@@ -153,6 +156,7 @@ def test_a_profile_ignores_the_cost_of_a_failure():
         (alvi.ALAVI, {}, "Did you mean"),
         (exact, {"in_axes": {"g": 0}}, "`in_axes` names"),
         (exact, {"metrics": {"steps": exact}}, "`metrics`"),
+        (exact, {"history": alvi.bench.Recording(metric=lambda u, _: u)}, "one number"),
         (exact, {"family": CLIPPING[0]}, "A family must be"),
     ],
 )
