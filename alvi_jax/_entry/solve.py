@@ -1,5 +1,6 @@
 """`solve`, and the pieces of it that `solve_batch` shares."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -24,6 +25,7 @@ from .._model.kkt import KKT, bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.driver import Driver, Outcome
+from .._run.history import Recording, trace_metric
 from .._run.solution import Average, Solution, status_from_code
 from .._solvers.alavi import ALAVI
 from .._solvers.base import AbstractSolver
@@ -96,7 +98,7 @@ def _new_plan(
     max_steps: Any,
     adjoint: AbstractAdjoint | None,
     throw: bool,
-    history: int,
+    history: Any,
     progress: bool,
     keep: str = "best",
 ) -> Plan:
@@ -106,6 +108,7 @@ def _new_plan(
     if solver is None:
         solver = ALAVI() if unrolled else _DEFAULT_SOLVER
     require_instance("solver", solver, AbstractSolver, "a solver such as `alvi.ALAVI()`")
+    recording, history = (history, 0) if isinstance(history, Recording) else (None, history)
     require_count("history", history)
     require_choice("throw", throw, (True, False))
     require_choice("progress", progress, (True, False))
@@ -122,7 +125,7 @@ def _new_plan(
     driver = Driver(
         solver, tolerance, max_steps, int(history), bool(progress), keep_last=keep == "last"
     )
-    return Plan(driver, adjoint, bool(throw))
+    return Plan(dataclasses.replace(driver, recording=recording), adjoint, bool(throw))
 
 
 _kept_plan = functools.lru_cache(maxsize=64, typed=True)(_new_plan)
@@ -153,7 +156,7 @@ def solve(
     max_steps: int | None = None,
     adjoint: AbstractAdjoint | None = None,
     throw: bool = True,
-    history: int = 0,
+    history: int | Recording = 0,
     progress: bool = False,
     keep: str = "best",
     report: Any = None,
@@ -173,7 +176,7 @@ def solve(
         max_steps: The most steps to take, over all stages; 100,000 by default.
         adjoint: How to differentiate. The default is `ImplicitAdjoint()`.
         throw: Whether a failure raises `equinox.EquinoxRuntimeError`, or only sets the status.
-        history: How many residuals to record.
+        history: How many residuals to record, or an `alvi.bench.Recording`.
         progress: Whether to show a progress bar.
         keep: Which point an unfinished solve returns: its `"best"` or its `"last"`.
         report: `jnp.zeros(3)`. The gradient of a loss with respect to it counts whether this
@@ -191,5 +194,6 @@ def solve_with(
         require_report(report)
         plan = replace(plan, report=report)
     problem = traced(problem, u0, args)
+    plan = trace_metric(plan, problem, args) if plan.driver.recording else plan
     solution = _solve(problem.trace_options(plan), problem, u0, multipliers)
     return checked(solution, lambda _: problem) if plan.throw else solution

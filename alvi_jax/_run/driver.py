@@ -21,7 +21,7 @@ from .._solvers.chain import Chain
 from .._stopping.certificate import Search, certifiable_rows
 from .._stopping.tolerance import Tolerance
 from . import solution as codes
-from .history import Recorder
+from .history import Recorder, Recording
 from .monitor import Monitor, Report, Test
 from .progress import report_steps
 from .solution import History, Stage, Stats
@@ -36,7 +36,7 @@ class Walk(NamedTuple):
 
     state: Any
     steps: Array
-    recorder: Recorder
+    recorder: Any  # a `Recorder`, or the history so far of a `Recording`
 
 
 class Run(eqx.Module):
@@ -71,6 +71,7 @@ class Driver(eqx.Module):
     progress: bool = eqx.field(static=True)
     certify: bool = eqx.field(static=True, default=True)  # whether to look for infeasibility
     keep_last: bool = eqx.field(static=True, default=False)
+    recording: Recording | None = None  # in place of `history`
 
     def prepared(self, kkt: KKT, unrolled: bool = False) -> "Driver":
         request = Request(count(self.max_steps), self.tolerance, unrolled)
@@ -82,7 +83,7 @@ class Driver(eqx.Module):
 
     def is_small(self, kkt: KKT) -> bool:
         """Whether a whole run can be one kernel."""
-        if self.history or self.progress or kkt.n + kkt.m > _SMALL_ORDER:
+        if self.history or self.recording or self.progress or kkt.n + kkt.m > _SMALL_ORDER:
             return False
         w = jnp.zeros(kkt.n + kkt.m, kkt.primal.layout.dtype)
         program = jax.make_jaxpr(lambda w: kkt.prox(kkt.at(w).field))(w)
@@ -112,6 +113,8 @@ class Driver(eqx.Module):
         code = jnp.where(kkt.primal.is_empty(), codes.INFEASIBLE, code)
         test = not self.solver._traits(kkt).is_direct
         recorder = Recorder.create(self.history, x0.dtype).record(count(0), residual, evals)
+        if self.recording:
+            recorder = self.recording._start(kkt, point, count(self.max_steps))
         return Run(
             walk=Walk(state, count(0), recorder),
             monitor=Monitor.create(self.tolerance, point.w, residual, code, evals, test),
@@ -191,6 +194,9 @@ class Driver(eqx.Module):
                 evals = old.state.evals + monitor.evals
                 recorder = recorder.hold(old.steps + 1, steps, monitor.residual, evals)
             recorder = recorder.record(steps, residual, state.evals + monitor.evals)
+        if self.recording:
+            left = old.state.point, old.state.evals + monitor.evals
+            recorder = self.recording._record(recorder, kkt, *left, old.steps, steps)
         return Walk(state, steps, recorder)
 
     def finish(self, kkt: KKT, run: Run) -> Outcome:
@@ -211,7 +217,9 @@ class Driver(eqx.Module):
             residual=residual,
             code=monitor.code,
             stats=Stats(steps, evals),
-            history=recorder.finish(steps, monitor.residual, evals),
+            history=self.recording._record(recorder, kkt, state.point, evals, steps, None)
+            if self.recording
+            else recorder.finish(steps, monitor.residual, evals),
             certificate=certificate,
             average=state.average,
             stages=tuple(Stage(*name, each[index]) for index, name in enumerate(names)),
