@@ -1,6 +1,6 @@
 """Batched, differentiable solvers for variational inequalities in JAX."""
 
-from . import diagnostics, extend, games, problems, regularizers, sets, traffic
+from . import bench, diagnostics, extend, games, problems, regularizers, sets, traffic
 from ._derivatives.implicit import ImplicitAdjoint, UnrolledAdjoint
 from ._derivatives.truncated import TruncatedAdjoint
 from ._entry.batch import solve_batch
@@ -83,6 +83,7 @@ __all__ = [
     "TruncatedAdjoint",
     "UnrolledAdjoint",
     "VI",
+    "bench",
     "diagnostics",
     "extend",
     "games",

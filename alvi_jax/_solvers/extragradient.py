@@ -6,7 +6,15 @@ import jax.numpy as jnp
 
 from .._jax.control import replace, select
 from .._model.kkt import KKT, Point
-from .parts.lifted import RETREAT, descend, first_step, require_scalar, scalar, secant_step
+from .parts.lifted import (
+    RETREAT,
+    descend,
+    first_step,
+    require_scalar,
+    require_scalars,
+    scalar,
+    secant_step,
+)
 from .parts.single_loop import AbstractSingleLoop, State, first_state, moved
 
 _LIMIT = 0.9  # on the step times the slope; the theorem needs less than 1
@@ -27,9 +35,10 @@ class Extragradient(AbstractSingleLoop):
     step_size: Any = None
 
     def __check_init__(self) -> None:
-        require_scalar("step_size", self.step_size)
+        require_scalars("step_size", self.step_size)
 
     def _init(self, kkt: KKT, start: Point) -> State:
+        require_scalar("step_size", self.step_size)
         if self.step_size is not None:
             return first_state(start, scalar(self.step_size, start.x), evals=0)
         return first_state(start, _AIM * first_step(kkt, start))

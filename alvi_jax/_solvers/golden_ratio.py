@@ -8,7 +8,15 @@ from jax import Array
 from .._common.checks import require
 from .._jax.control import replace, select
 from .._model.kkt import KKT, Point
-from .parts.lifted import RETREAT, descend, first_step, require_scalar, scalar, secant_step
+from .parts.lifted import (
+    RETREAT,
+    descend,
+    first_step,
+    require_scalar,
+    require_scalars,
+    scalar,
+    secant_step,
+)
 from .parts.single_loop import AbstractSingleLoop, State, first_state, moved
 
 _GOLDEN = (1 + 5**0.5) / 2
@@ -35,9 +43,10 @@ class GoldenRatio(AbstractSingleLoop):
 
     def __check_init__(self) -> None:
         require("phi", self.phi, lambda a: (a > 1) & (a <= _GOLDEN + 1e-7), "in (1, 1.618]")
-        require_scalar("phi", self.phi)
+        require_scalars("phi", self.phi)
 
     def _init(self, kkt: KKT, start: Point) -> State:
+        require_scalar("phi", self.phi)
         step = first_step(kkt, start) / 2
         return first_state(start, step, (start.w, jnp.ones_like(step)))
 

@@ -16,7 +16,7 @@ from .._model.kkt import KKT, Point
 from .base import AbstractSolver, Traits, count
 from .golden_ratio import GoldenRatio
 from .parts.inner import MAX_INNER_STEPS
-from .parts.lifted import first_step, project, require_scalar, scalar
+from .parts.lifted import first_step, project, require_scalar, require_scalars, scalar
 from .parts.proximal import AbstractProximal, AbstractProximalState, next_gamma
 
 _VISIBLE = 100  # a cut must be this many roundings deep to be projected on
@@ -84,11 +84,12 @@ class ProjectionProximal(AbstractProximal):
         self.max_inner_steps = max_inner_steps
 
     def __check_init__(self) -> None:
-        require_scalar("beta", self.beta)
+        require_scalars("beta", self.beta)
         require_scalar("inexact", self.inexact, require_fraction)
         require_count("memory", self.memory, 1)
 
     def _init(self, kkt: KKT, start: Point) -> State:
+        require_scalar("beta", self.beta)
         beta = first_step(kkt, start) if self.beta is None else scalar(self.beta, start.x)
         normals = jnp.zeros((self.memory, kkt.n + kkt.m), beta.dtype)
         return State(

@@ -27,7 +27,16 @@ from ..base import CONTINUE, FAILED, AbstractSolver, AbstractState, Request, Tra
 from ..golden_ratio import GoldenRatio
 from .distances import AbstractDistance
 from .inner import require_inner
-from .lifted import PATIENCE, bounded, first_step, hidden_term, require_scalar, scalar, secant_step
+from .lifted import (
+    PATIENCE,
+    bounded,
+    first_step,
+    hidden_term,
+    require_scalar,
+    require_scalars,
+    scalar,
+    secant_step,
+)
 
 _STEEP = 0.25  # the paper's γ: a serious step needs a slope of at most -γ times the gap
 _ARMIJO = 0.3  # its σ
@@ -134,7 +143,7 @@ class AbstractDescent(AbstractSolver):
     inner: AbstractSolver = eqx.field(default_factory=GoldenRatio, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_scalar("alpha", self.alpha)
+        require_scalars("alpha", self.alpha)
         require_choice("proximal", self.proximal, (True, False))
         require_inner(self.inner)
 
@@ -170,6 +179,7 @@ class AbstractDescent(AbstractSolver):
         return self
 
     def _init(self, kkt: KKT, start: Point) -> State:
+        require_scalar("alpha", self.alpha)
         reach = first_step(kkt, start)
         rho = 1 / reach if kkt.m else jnp.zeros_like(reach)
         distance = self._distance(kkt, start, rho + FLOOR / reach)

@@ -121,3 +121,9 @@ def require_scalar(name: str, value: Any, check: Callable[..., None] = require_p
     check(name, value)
     if value is not None and (isinstance(value, list | tuple) or jnp.ndim(value) != 0):
         raise ValueError(f"`{name}` must be a scalar, got {value!r}.")
+
+
+def require_scalars(name: str, value: Any) -> None:
+    """The same, but a vector may hold one number for each instance of `solve_batch`."""
+    is_vector = getattr(value, "ndim", 0) == 1
+    (require_positive if is_vector else require_scalar)(name, value)
