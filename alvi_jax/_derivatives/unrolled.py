@@ -70,7 +70,8 @@ def unroll(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
     test, search = driver.test(frozen, stop_gradient(run)), stop_gradient(run.search)
     code, yes = jnp.where(state.signal == FAILED, codes.STALLED, codes.MAX_STEPS), jnp.array(True)
     if search is not None:
-        search = search.updated(frozen, state.point, walk.steps, yes, yes)
+        guesses = [state.point.p - search.checked_p, state.point.theta]
+        search = search.updated(frozen, state.point, guesses, walk.steps, yes, yes)
         code = jnp.where(search.found, codes.INFEASIBLE, code)
     verdict = test.of_last(state.point, walk.steps, code)
     code = jnp.where(startable, verdict.code, first.code)

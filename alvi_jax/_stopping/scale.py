@@ -101,14 +101,15 @@ def measure(
     # In float32 the default tolerance is 80 roundings, and a conflict can hide in so many.
     terms *= np.where(np.arange(w.size) < kkt.n, 1, by_precision(x, 1.0, 0.1)).astype(x.dtype)
     terms = jnp.maximum(terms, doubt) + weight * jnp.abs(constants) + tiny_of(x) ** 0.8
+    uncounted = jnp.zeros_like(w)
+    if by_travel and kkt.m and x.dtype == np.float64:
+        uncounted = terms * (1 - (share := _travelled_share(kkt, x, x0, terms)))
+        terms *= share
     if kkt.m and not kkt.domain.is_everything:
         terms = run_if(stalled, lambda terms: _with_noisy_constants(kkt, w, field, terms), terms)
     if fn.may_fade:
         terms = jnp.where(_fades(jnp.abs(field) + 4 * rtol * terms, *found[2:]), jnp.nan, terms)
-    floor = _FLOOR * rtol * kkt.primal.separable * doubt / terms
-    if by_travel and kkt.m and x.dtype == np.float64:
-        share = _travelled_share(kkt, x, x0, terms)
-        terms, floor = share * terms, (floor + (1 - share) * _ROUNDING) / share
+    floor = (_FLOOR * rtol * kkt.primal.separable * doubt + uncounted * _ROUNDING) / terms
     return field, Scale(terms, floor), samples + 1
 
 

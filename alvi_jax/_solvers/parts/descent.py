@@ -33,7 +33,6 @@ from .lifted import (
     first_step,
     hidden_term,
     require_scalar,
-    require_scalars,
     scalar,
     secant_step,
 )
@@ -143,7 +142,7 @@ class AbstractDescent(AbstractSolver):
     inner: AbstractSolver = eqx.field(default_factory=GoldenRatio, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_scalars("alpha", self.alpha)
+        require_scalar("alpha", self.alpha)
         require_choice("proximal", self.proximal, (True, False))
         require_inner(self.inner)
 
@@ -179,7 +178,6 @@ class AbstractDescent(AbstractSolver):
         return self
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        require_scalar("alpha", self.alpha)
         reach = first_step(kkt, start)
         rho = 1 / reach if kkt.m else jnp.zeros_like(reach)
         distance = self._distance(kkt, start, rho + FLOOR / reach)
