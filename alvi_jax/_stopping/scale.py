@@ -103,8 +103,8 @@ def measure(
     terms = jnp.maximum(terms, doubt) + weight * jnp.abs(constants) + tiny_of(x) ** 0.8
     uncounted = jnp.zeros_like(w)
     if by_travel and kkt.m and x.dtype == np.float64:
-        uncounted = terms * (1 - (share := _travelled_share(kkt, x, x0, terms)))
-        terms *= share
+        counted = jnp.maximum(terms * _travelled_share(kkt, x, x0, terms), doubt)
+        terms, uncounted = counted, terms - counted
     if kkt.m and not kkt.domain.is_everything:
         terms = run_if(stalled, lambda terms: _with_noisy_constants(kkt, w, field, terms), terms)
     if fn.may_fade:
