@@ -16,11 +16,11 @@ from .common import print_table
 
 PINNED = "0.10.2"
 CEILINGS = {
-    "Default": 0,
-    "`ALAVI()`": 0,
-    "QP layer": 0,
-    "QP layer with `ActiveSet()`": 0,
-    "Monotone network": 0,
+    "Default": 570,
+    "`ALAVI()`": 370,
+    "QP layer": 726,
+    "QP layer with `ActiveSet()`": 425,
+    "Monotone network": 345,
 }
 # Only machine code depends on these, and it is never run.
 OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
