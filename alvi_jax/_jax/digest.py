@@ -79,13 +79,14 @@ def _of_parameters(eqn: Any, rules: tuple[Any, ...]) -> Any:
     name, parameters = eqn.primitive.name, eqn.params
     if name == "jit":  # JAX keeps these traces, so the user's own call would see no change either
         body = parameters["jaxpr"]
-        if body not in _of_jitted:
+        known = _of_jitted.setdefault(body, {})
+        if rules not in known:
             try:
-                parts = _of_jaxpr(opened(body), (), None), *map(Same, body.consts)
-                _of_jitted[body] = _Hashed(parts)
+                parts = _of_jaxpr(opened(body), rules, None), *map(Same, body.consts)
+                known[rules] = _Hashed(parts)
             except Incomparable:
-                _of_jitted[body] = object()
-        return _of_jitted[body]
+                known[rules] = object()
+        return known[rules]
     if name not in RULES:
         return tuple((key, _of(value, rules)) for key, value in parameters.items())
     function = _of(parameters.get("call_jaxpr") or parameters["call"], rules)

@@ -169,3 +169,15 @@ def test_the_array_of_another_closure_is_not_used():
     solver_for(first)(jnp.ones(2))
     first *= 2
     close(solver_for(np.ones(2))(jnp.ones(2)), 1)
+
+
+def test_a_jitted_rule_that_defines_another_without_end():
+    def exponential(order):
+        @jax.custom_jvp
+        def derivative(u):
+            return 2.0**order * jnp.exp(2 * u)
+
+        derivative.defjvps(lambda du, _, u: exponential(order + 1)(u) * du)
+        return jax.jit(derivative)
+
+    close(alvi.solve(alvi.VI(lambda u, _: exponential(0)(u) - np.e), 0.0, **QUICK).value, 0.5)
