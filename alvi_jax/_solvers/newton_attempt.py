@@ -104,6 +104,11 @@ def _is_plain(kkt: KKT) -> bool:
     return kkt.primal.is_everything and not kkt.m
 
 
+def _shares_steps(kkt: KKT) -> bool:
+    """Whether coupled entries share a step while their slopes vary, as under a logarithm."""
+    return not (kkt.primal.separable or kkt.structure.affine)
+
+
 def _stretched(linear: StepSolver, scaling: Scaling, point: Point) -> Scaling:
     """Coupled entries share the step of the stiffest, such as a tiny share under a logarithm. It is
     lengthened until the others' forces are no longer lost in the rounding of z."""
@@ -137,7 +142,7 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
     """Attempt number `index`, from `start`."""
     kkt = linear.kkt
     scaling, cost = linear.scaling(start)
-    if not (kkt.primal.separable or kkt.structure.affine):
+    if _shares_steps(kkt):
         scaling = select(index >= 2, _stretched(linear, scaling, start), scaling)
     gentle = index == SEEK_MULTIPLIERS
     distance = rms(kkt.natural_map(start, scaling.step) / scaling.column)
@@ -155,6 +160,8 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
     if kkt.structure.affine:
         # A later attempt starts where the residual understates the distance to a solution.
         mu *= 10.0 ** jnp.minimum(index // 2, 3).astype(mu.dtype)
+        iterate, merit, trials = *trial(1.0), 1
+    elif _shares_steps(kkt):  # the step is already that of the stiffest entry
         iterate, merit, trials = *trial(1.0), 1
     else:
         iterate, merit, trials = jax.lax.while_loop(
@@ -191,6 +198,17 @@ def _least_squares(jacobian: DenseJacobian, scaling: Scaling, b: Array) -> tuple
     return gram / scaling.row[:, None] / scaling.column[None], b @ scaled
 
 
+def _drift(kkt: KKT, scaling: Scaling, at: Iterate, fall: Array) -> Array:
+    """The change in w as μ falls."""
+
+    def smoothed(mu: Array) -> Array:
+        return kkt.prox(at.z, scaling.step, mu * scaling.column)
+
+    if _shares_steps(kkt):  # a difference would lose a tiny entry in the rounding of the others
+        return finite_or(jax.jvp(smoothed, (at.mu,), (fall,))[1])
+    return jnp.where(fall < 0, smoothed(at.mu + fall) - at.point.w, 0.0)
+
+
 def advance(linear: StepSolver, state: Attempt) -> Attempt:
     kkt, old, scaling, control = linear.kkt, state.iterate, state.scaling, Control(*state.control)
     w, normal, jacobian = old.point.w, _normal(scaling, old), linear.jacobian(old.point)
@@ -212,8 +230,7 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     fall = jnp.minimum(old.mu, pace * old_merit) - old.mu
     proximal = delta
     if not _is_plain(kkt):
-        later = kkt.prox(old.z, scaling.step, (old.mu + fall) * scaling.column)
-        drift = jnp.where(fall < 0, later - w, 0.0)  # as μ falls
+        drift = _drift(kkt, scaling, old, fall)
         b += (1 - delta) * drift * per_column - finite_or(scaling.row * jacobian(drift))
     elif isinstance(jacobian, DenseJacobian):
         damped = *_least_squares(jacobian, scaling, b), jnp.zeros_like(delta)
@@ -228,7 +245,8 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
         system, old.point, jacobian, delta, b, forcing, state.krylov_failed
     )
 
-    lenient = _PROGRESS * jnp.max(state.merits)  # a rise is allowed, but no cycle
+    # A rise is allowed, but no cycle. With shared steps the merit falls too slowly to ask more.
+    lenient = (1.0 if _shares_steps(kkt) else _PROGRESS) * jnp.max(state.merits)
 
     def length_of(trial: Array) -> Array:
         """The last trial has no length, and so leads back to the old iterate."""
