@@ -79,10 +79,11 @@ if __name__ == "__main__":
         print(*{"first": first, "lambdas": lambdas}[sys.argv[1]](*sys.argv[2:]))
     else:
         print_table(("First call", "Ours", "qpax", "Ratio"), rows())
-        print_table(("A warm plain call", "The same under `jit`"), warm_rows())
         print("Peak memory in GB after each quarter of a run of solves, each with a new lambda:\n")
         runs = (("same numbers", "args", 1000), ("a new number", "closure", 120))
         print_table(
             ("The lambda holds", "Solves", "1/4", "2/4", "3/4", "4/4"),
             ((a, n, *(f"{x:.2f}" for x in apart("lambdas", n, kind))) for a, kind, n in runs),
         )
+        # Last, since a child process inherits the peak memory of this one.
+        print_table(("A warm plain call", "The same under `jit`"), warm_rows())
