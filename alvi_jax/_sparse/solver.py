@@ -13,6 +13,7 @@ from .._linalg.jacobian import Linear
 from .banded import Band
 from .host_factors import HostFactors
 from .pattern import Pattern
+from .worker import Worker
 
 _LONGEST_BAND_ON_CPU = 5000  # beyond it, a CPU runs JAX's loop over the blocks too slowly
 _BYTES_PER_ENTRY = 48  # of a triangular factor: L and U, their indices, and room to work
@@ -37,7 +38,7 @@ class SparseSolver:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern, self.band = pattern, Band.of(pattern)
         self._factors: list[HostFactors] = []
-        self._lock = threading.Lock()
+        self._lock, self._worker = threading.Lock(), Worker()
 
     @property
     def name(self) -> str:
@@ -79,6 +80,6 @@ class SparseSolver:
             for index in np.ndindex(shape):
                 slot = min(owners[index], int(_BATCH_BYTES / max(self.bytes_needed, 2**20)))
                 while len(self._factors) <= slot:
-                    self._factors.append(HostFactors(self.pattern))
+                    self._factors.append(HostFactors(self.pattern, self._worker))
                 x[index] = self._factors[slot].solve(matrices[owners[index]], b[index])
         return x

@@ -1,5 +1,8 @@
 """Sparse and banded solves, against NumPy's dense ones."""
 
+import gc
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +18,7 @@ from alvi_jax._model.kkt import bind
 from alvi_jax._sparse.host_factors import HostFactors
 from alvi_jax._sparse.jacobian import plan_for
 from alvi_jax._sparse.pattern import Pattern
+from alvi_jax._sparse.solver import SparseSolver
 from alvi_jax._sparse.system import factor_sparse
 
 N = 120
@@ -81,3 +85,34 @@ def test_the_host_pivots_when_it_must(seed, symmetric, diagonal):
     np.testing.assert_allclose(matrix @ factors.solve(values, b), b, atol=1e-3)
     assert not np.isfinite(factors.solve(0 * values, b)).any()
     np.testing.assert_allclose(matrix @ factors.solve(2 * values, b), b / 2, atol=1e-3)
+
+
+def cycle(size=30):
+    """An asymmetric matrix, its pattern and its values."""
+    matrix = 3 * np.eye(size) + np.eye(size)[np.random.default_rng(0).permutation(size)]
+    pattern = Pattern(*matrix.nonzero(), np.ones(size))
+    return matrix, pattern, matrix[pattern.rows, pattern.columns]
+
+
+def test_only_a_singular_matrix_gives_nan(monkeypatch):
+    def broken(*_, **__):
+        raise RuntimeError("out of workspace")
+
+    matrix, pattern, values = cycle()
+    factors, b = HostFactors(pattern), np.arange(30.0)
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="workspace"):
+        patch.setattr("scipy.sparse.linalg.splu", broken)
+        factors.solve(values, b)
+    np.testing.assert_allclose(matrix @ factors.solve(values, b), b, atol=1e-9)
+
+
+def test_a_batch_shares_one_thread_which_ends_with_its_solver():
+    matrix, pattern, values = cycle()
+    before, solver, scales = set(threading.enumerate()), SparseSolver(pattern), np.arange(1.0, 41)
+    x = solver._solve_on_host(np.outer(scales, values), np.ones((1, 30)))
+    np.testing.assert_allclose(scales[:, None] * x @ matrix.T, 1)
+    (thread,) = set(threading.enumerate()) - before
+    del solver
+    gc.collect()
+    thread.join(30)
+    assert not thread.is_alive()
