@@ -16,7 +16,7 @@ from .._jax.control import replace, run_if, select
 from .._model.kkt import KKT, Point
 from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, FAILED, STALLED, count
 from .._stopping.scale import Scale, measure
-from .._stopping.tolerance import Tolerance
+from .._stopping.tolerance import Tolerance, default_rtol
 from .._stopping.verdict import PASSED, Quality, grade, snapped
 from . import solution as codes
 
@@ -25,6 +25,7 @@ _STALE_AFTER = 14.0, 7.0  # a fall in the score by factors of 1e6 in float64 and
 _SNAPS = 4  # zeroing the entries of one row can show up the next
 _NOISE = 1e-4  # a residual is noise at this share of the first one, or of the largest term
 _VANISHING = 1e-3  # near a solution, only a row that vanishes there has an error above this
+_UNBALANCED = 0.03  # the error of a row whose terms hardly cancel
 _STEPPING = -1
 
 
@@ -115,19 +116,21 @@ class Test(NamedTuple):
             field, scale, evals = run_if(fresh, measured, (field, scale, evals))
         quality, failing = grade(kkt, tolerance, scale, kkt.with_field(w, field), self.start)
         is_x, passes = jnp.arange(w.size) < kkt.n, tolerance.accepts(*quality[:2])
+        moves = jnp.abs(w - old.best)
         size, extent, extent_x, moved, largest_term = maxima(
             jnp.where(is_x, jnp.abs(report.point.w), 0.0),
             jnp.abs(old.best),
             jnp.where(is_x, jnp.abs(old.best), 0.0),
-            jnp.where(is_x, jnp.abs(w - old.best), 0.0),
+            jnp.where(is_x & (moves > _NOISE * jnp.abs(self.start.w)), moves, 0.0),
             w if scale is None else jnp.where(scale.terms > 0, scale.terms, 0.0),
         )
 
-        quiet = jnp.where(snapping, old.quality.residual, quality.residual) <= _NOISE * jnp.maximum(
-            self.start_residual, largest_term
-        )
-        # Zeroing what is not noise could jump to another solution, such as a trivial one.
-        cleaner = passes & (quiet | (moved <= _NOISE * extent_x))
+        # Zeroing what is not noise could jump to another solution, such as a trivial one. Noise is
+        # small beside its start or the other entries, or else leaves a tiny row wholly unbalanced.
+        largest_force = jnp.maximum(self.start_residual, largest_term)
+        is_tiny = old.quality.residual <= default_rtol(w) * largest_force
+        is_noise = (moved <= _NOISE * extent_x) | (is_tiny & (old.quality.error > _UNBALANCED))
+        cleaner = passes & is_noise
         better = (quality.score < old.quality.score) | tolerance.satisfies(quality)
         better = jnp.where(stepping, better, ~snapping | cleaner)
         best, best_quality = select(better, (w, quality), (old.best, old.quality))
@@ -161,6 +164,7 @@ class Test(NamedTuple):
         due = finished | stalled | (best_quality.score < old.measure_below)
         must_measure = stepping & ~(fresh & better) & (due | (steps >= old.measure_at))
         measured_now = ~stepping | (fresh & better)
+        quiet = quality.residual <= _NOISE * largest_force
         noisy = stalled | (quiet & (quality.error > _VANISHING))
         wants_zeros = jnp.where(snapping, ~cleaner, measured_now & ~passes & noisy & (steps > 0))
         # A second try begins with the tiny entries alone, and spares the large ones.
