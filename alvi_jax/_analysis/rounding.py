@@ -92,6 +92,7 @@ class Perturbed:
         value: That at `at`.
         is_plain: Whether it is linear and has nothing to limit.
         may_fade: Whether it is more than piecewise polynomial, and so may only tend to zero.
+        is_opaque: Whether it has a loop or a callback, whose errors may be far above rounding.
     """
 
     def __init__(self, fn: Callable[..., Any], *at: Array) -> None:
@@ -99,6 +100,8 @@ class Perturbed:
         self._treedef = jax.tree.structure(shapes)
         self._known: list[Any] = []  # the operands and results of each equation at `at`
         self.is_plain, self.may_fade, self._sums = True, False, 0
+        names = {eqn.primitive.name for eqn in equations(self._program)}
+        self.is_opaque = any(name == "while" or "callback" in name for name in names)
 
         def record(eqn: Any, operands: list[Any], marks: list[Any]) -> tuple[list[Any], Any]:
             name, results, curved = eqn.primitive.name, apply(eqn, operands), _is_curved(eqn, marks)

@@ -18,14 +18,15 @@ from .._model.kkt import KKT
 from ..sets._row_test import resolution, rounding_weight, secant_length
 from .tolerance import default_rtol
 
-_PROBES = 4  # directions of each kind
+_TERMS, _DOUBT, _AHEAD, _BEHIND, _TRAVEL = range(5)  # the kinds of sample
+_PROBES = 4  # directions for each of the first two
 _ONWARD = 0.618  # of the way from the start; a whole multiple could land on the next solution
 _FADED = 1e3  # the fall along that way
 _BEND = 32  # the ratio of a secant to the slope, beyond which the secant is ignored
 _FLOOR = 0.1  # the share of the allowance for an entry's rounding that no polishing removes
 _NOISY_CONSTANT = 1e-13  # the rounding of data that were computed in float64
 _SPREADS = 6
-_HEADROOM = 1e5  # so a constraint is met to 1e-4 of the way from the start,
+_HEADROOM = 1e5  # so a row is met to 1e-4 of the way from the start,
 _LEAST_SHARE = 2e-4  # or to 2e-13 of its terms. In float32 the tolerance is near rounding already.
 _ROUNDING = 3e-14
 
@@ -66,59 +67,62 @@ def measure(
     x_doubt, p_reach = jnp.minimum(x_reach, kkt.domain.doubt(x)), kkt.dual.reach(p)
     onward = kkt.domain.prox(x + _ONWARD * (x - x0)) - x
     back = jnp.where(jnp.abs(onward) > 0.5 * jnp.abs(x - x0), x0 - x, -onward)
-    kinds = 1 if fn.is_plain else 4 if fn.may_fade else 2
-    samples = _PROBES * min(kinds, 2) + 2 * fn.may_fade
+    travel = jnp.minimum(x_reach, jnp.abs(x - x0))
+    used = [_TERMS] + [_DOUBT] * (not fn.is_plain) + [_AHEAD, _BEHIND] * fn.may_fade
+    used += [_TRAVEL] * (by_travel and x.dtype == np.float64 and (kkt.m > 0 or not fn.is_opaque))
+    repeated = 1 if fn.is_plain else 2  # the kinds that take several samples
+    samples = _PROBES * repeated + len(used) - repeated
 
     def sample(index: Array, found: Array) -> Array:
-        seed, kind = index % _PROBES, index // _PROBES + (index > 2 * _PROBES).astype(index.dtype)
+        seed = jnp.where(index < _PROBES * repeated, index % _PROBES, 1)
+        slot = jnp.maximum(index // _PROBES, index - (_PROBES - 1) * repeated)
 
         def chosen(*options: Any) -> Array:
-            values = [jnp.asarray(option, x.dtype) for option in options[:kinds]]
-            return jax.lax.select_n(kind, *values) if kinds > 1 else values[0]
+            values = [jnp.asarray(options[kind], x.dtype) for kind in used]
+            return jax.lax.select_n(slot, *values) if len(used) > 1 else values[0]
 
         # The first direction scales the point, which terms of one sign cannot cancel.
         dx, dp = kkt.split(jnp.where(seed == 0, -jnp.sign(w), probe(w, seed)))
-        x_move = chosen(length * dx * x_reach, rtol * dx * x_doubt, onward, back)
-        p_move = chosen(length, rtol * resolution(x), 0.0, 0.0) * dp * p_reach
+        moves = length * dx * x_reach, rtol * dx * x_doubt, onward, back, length * dx * travel
+        p_move = chosen(length, rtol * resolution(x), 0.0, 0.0, 10 * length / _HEADROOM)
+        rounding = rtol * min(weight, resolution(x))
         by = Perturbation(
-            rounding=chosen(length * weight, *[rtol * min(weight, resolution(x))] * 3),
-            limit=chosen(length, jnp.inf, jnp.inf, jnp.inf),
-            least=chosen(0.0, 0.0, 1e6 * tiny_of(x), 0.0),
+            rounding=chosen(length * weight, *[rounding] * 3, length * weight / _HEADROOM),
+            limit=chosen(length, jnp.inf, jnp.inf, jnp.inf, length),
+            least=chosen(0.0, 0.0, 1e6 * tiny_of(x), 0.0, 0.0),
             seed=seed,
         )
-        new = fn((kkt.domain.perturbed(x, x_move), p + p_move), by)[0]
-        size = jnp.where(kind < 2, finite_or(jnp.abs(new - field)), jnp.abs(new))
-        own = jnp.arange(kinds, dtype=kind.dtype)[:, None] == kind
+        new = fn((kkt.domain.perturbed(x, chosen(*moves)), p + p_move * dp * p_reach), by)[0]
+        size = jnp.where(chosen(1, 1, 0, 0, 1) > 0, finite_or(jnp.abs(new - field)), jnp.abs(new))
+        own = jnp.arange(len(used), dtype=slot.dtype)[:, None] == slot
         return jnp.maximum(found, jnp.where(own, size[None], 0.0))
 
-    nothing = jnp.zeros((kinds, w.size), x.dtype)
-    found = jax.lax.fori_loop(np.int32(0), np.int32(samples), sample, nothing)
-    terms, doubt = found[0] * (1 / length), jnp.zeros_like(w)
+    nothing = jnp.zeros((len(used), w.size), x.dtype)
+    stacked = jax.lax.fori_loop(np.int32(0), np.int32(samples), sample, nothing)
+    found = {kind: stacked[slot] for slot, kind in enumerate(used)}
+    terms, doubt = found[_TERMS] * (1 / length), jnp.zeros_like(w)
     if not fn.is_plain:
         # Within a loop or a callback nothing is limited, and a secant may dwarf the slope.
-        doubt = found[1] * (1 / rtol)
+        doubt = found[_DOUBT] * (1 / rtol)
         terms = jnp.where(terms * resolution(x) > _BEND * doubt, 0.0, terms)
     # In float32 the default tolerance is 80 roundings, and a conflict can hide in so many.
     terms *= np.where(np.arange(w.size) < kkt.n, 1, by_precision(x, 1.0, 0.1)).astype(x.dtype)
     terms = jnp.maximum(terms, doubt) + weight * jnp.abs(constants) + tiny_of(x) ** 0.8
     uncounted = jnp.zeros_like(w)
-    if by_travel and kkt.m and x.dtype == np.float64:
-        counted = jnp.maximum(terms * _travelled_share(kkt, x, x0, terms), doubt)
+    if _TRAVEL in found:
+        # A row such as A u - b may hold a far origin in b, where no trace shows it. So its terms
+        # count only as far as the run has changed them. A loop or a callback may be too noisy.
+        least = np.where((np.arange(w.size) < kkt.n) & fn.is_opaque, 1.0, _LEAST_SHARE) * terms
+        changed = found[_TRAVEL] * (_HEADROOM / length) + weight * jnp.abs(constants)
+        counted = jnp.maximum(jnp.clip(changed, least, terms), doubt)
         terms, uncounted = counted, terms - counted
     if kkt.m and not kkt.domain.is_everything:
         terms = run_if(stalled, lambda terms: _with_noisy_constants(kkt, w, field, terms), terms)
     if fn.may_fade:
-        terms = jnp.where(_fades(jnp.abs(field) + 4 * rtol * terms, *found[2:]), jnp.nan, terms)
+        here = jnp.abs(field) + 4 * rtol * (terms + uncounted)
+        terms = jnp.where(_fades(here, found[_AHEAD], found[_BEHIND]), jnp.nan, terms)
     floor = (_FLOOR * rtol * kkt.primal.separable * doubt + uncounted * _ROUNDING) / terms
     return field, Scale(terms, floor), samples + 1
-
-
-def _travelled_share(kkt: KKT, x: Array, x0: Array, terms: Array) -> Array:
-    """How much of each row's terms counts. A constraint such as A u <= b may hold a far origin in
-    b, where no trace shows it. So its terms count only as far as the run has changed them."""
-    travel = jnp.abs(jax.jvp(kkt.theta, (x,), (probe(x) * (x - x0),))[1])
-    share = finite_or(_HEADROOM * travel / kkt.split(terms)[1], 1.0)
-    return jnp.concatenate([jnp.ones_like(x), jnp.clip(share, _LEAST_SHARE, 1.0)])
 
 
 def _fades(here: Array, ahead: Array, behind: Array) -> Array:

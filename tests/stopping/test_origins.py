@@ -11,7 +11,7 @@ import alvi_jax as alvi
 from alvi_jax.sets import Box, Epigraph
 from benchmarks import planted
 
-from ..helpers import close
+from ..helpers import affine, close
 
 
 def steep(u, args):
@@ -96,3 +96,17 @@ def test_a_conflict_is_seen_when_the_origin_is_inside_b(origin):
 
     assert not solve(0.5).converged
     assert solve(-0.5).converged and solve(0.0).converged
+
+
+@pytest.mark.parametrize("origin", [0.0, 1.7e9])
+def test_an_origin_inside_the_operators_constant_changes_no_verdict(origin):
+    A, root = np.array([[2.0, 1.0], [1.0, 1.0]]), np.full(2, origin + 3)
+
+    def solve(start, steps):
+        options = {"solver": alvi.ALAVI(), "max_steps": steps, "throw": False}
+        return alvi.solve(alvi.VI(affine), start, (A, -A @ root), **options)
+
+    assert not solve(root + 1, 3).converged
+    solution = solve(root + 1, 10_000)
+    assert solution.converged and solve(solution.value, 0).converged
+    close(solution.value, root, 1e-3)
