@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._common.numerics import probe
 from .._jax.programs import apply, equations, is_inexact, is_real, jit_body
@@ -77,13 +78,15 @@ def _(eqn: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return scatter(winners((old, new), by=direction)), scatter(direction)
 
 
-def _replacement(eqn: Any, larger: Any) -> Callable[..., Array] | None:
+def _replacement(eqn: Any, larger: Any, means_only: bool) -> Callable[..., Array] | None:
     """The equation in terms of `larger`, if it has a kink."""
     name, params = eqn.primitive.name, eqn.params
 
     def smaller(x: Array, y: Array) -> Array:
         return -larger(-x, -y)
 
+    if means_only and name in ("abs", "custom_jvp_call"):
+        return None
     if name == "custom_jvp_call":  # such as ReLU, whose rule takes a side of its own
         body = params["call_jaxpr"]
         names = {inner.primitive.name for inner in equations(body) if jit_body(inner) is None}
@@ -92,7 +95,7 @@ def _replacement(eqn: Any, larger: Any) -> Callable[..., Array] | None:
             {"max", "min"},
         ):
             return None
-        jaxpr = _with_ties_broken(body.jaxpr, body.jaxpr.invars, larger) or body.jaxpr
+        jaxpr = _with_ties_broken(body.jaxpr, body.jaxpr.invars, False, larger) or body.jaxpr
         return lambda *operands: _run(jaxpr, body.consts, *operands)[0]
     if name in ("scatter-max", "scatter-min") and larger is _larger:
         return functools.partial(_scattered, eqn)
@@ -113,7 +116,7 @@ def _run(jaxpr: Any, constants: Any, *inputs: Any) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, constants, *inputs)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _with_ties_broken(jaxpr: Any, moving: list[Any], larger: Any) -> Any:
+def _with_ties_broken(jaxpr: Any, moving: list[Any], means_only: bool, larger: Any) -> Any:
     """None if no kink depends on the `moving` inputs."""
     flow, changes = Flow(jaxpr), {}
     maker = flow.primitive
@@ -125,7 +128,7 @@ def _with_ties_broken(jaxpr: Any, moving: list[Any], larger: Any) -> Any:
         operands = nodes(node[0], eqn.invars)
         if varying.isdisjoint(operands) or not (is_real(eqn.invars[0]) and eqn.invars[0].aval.size):
             continue
-        fn = _replacement(eqn, larger) if node in varying else None
+        fn = _replacement(eqn, larger, means_only) if node in varying else None
         # A gradient inside the function finds the larger piece by comparing it with the maximum.
         if maker(node) == "eq" and larger is _larger and {"max", "min"} & {*map(maker, operands)}:
             fn = lambda x, y: _equal(x, y) > 0  # noqa: E731
@@ -135,22 +138,24 @@ def _with_ties_broken(jaxpr: Any, moving: list[Any], larger: Any) -> Any:
     return flow.rewritten(changes) if changes else None
 
 
-def one_sided(fn: Any, x: Array, moving: list[int]) -> Callable[[Any, Array], Array]:
-    """Returns `call(fn, x)`, which is `fn(x)` with the derivative of one side at each kink.
+def one_sided(
+    fn: Any, x: Array, moving: list[int], means_only: bool = False
+) -> Callable[[Any], Any] | None:
+    """A map from `fn`, with any leaves, to its twin with the derivative of one side at each kink.
+    None if it has no kink. With `means_only`, `abs` and ReLU keep the side that JAX gives them.
 
     `fn` is a pytree. The direction is that of a growing x, and of the leaves numbered in `moving`.
     """
     if isinstance(fn, ViaReverse):
-        call = one_sided(fn.fn, x, moving)
-        return lambda fn, x: ViaReverse(jax.tree_util.Partial(call, fn.fn))(x)
+        twin = one_sided(fn.fn, x, moving, means_only)
+        return twin and (lambda fn: ViaReverse(twin(fn.fn)))
     leaves, treedef = jax.tree.flatten(fn)
     traced = jax.make_jaxpr(lambda *inputs: treedef.unflatten(inputs[:-1])(inputs[-1]))(*leaves, x)
     moving = [*(index for index in moving if index < len(leaves)), len(leaves)]
-    broken = functools.partial(
-        _with_ties_broken, traced.jaxpr, [traced.jaxpr.invars[index] for index in moving]
-    )
+    inputs = [traced.jaxpr.invars[index] for index in moving]
+    broken = functools.partial(_with_ties_broken, traced.jaxpr, inputs, means_only)
     if (jaxpr := broken(_larger)) is None:
-        return lambda fn, x: fn(x)
+        return None
 
     @jax.jit
     def directed(fn: Any, x: Array) -> Array:
@@ -164,7 +169,9 @@ def one_sided(fn: Any, x: Array, moving: list[int]) -> Callable[[Any, Array], Ar
         return jax.jvp(value, (varied,), (direction,))[0]
 
     if has_forward_mode(functools.partial(directed, fn), x):
-        return directed
+        return functools.partial(Partial, directed)
     # Without second derivatives there is no direction to follow, and the second operand wins.
     fixed = broken(lambda x, y: _pick(x, y, jnp.zeros((), bool)))
-    return lambda fn, x: _run(fixed, traced.consts, *jax.tree.leaves(fn), x)[0]
+    return lambda fn: Partial(
+        lambda v, x: _run(fixed, traced.consts, *v, x)[0], jax.tree.leaves(fn)
+    )

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._analysis.slopes import guarded
-from .._analysis.ties import one_sided
 from .._common.numerics import by_precision, divide, eps_of, finite_or, probe, tiny_of
 from .._jax.control import run_if
 from .._linalg import jacobian as jac
@@ -28,6 +27,7 @@ from ..sets._base import fill_like
 from ..sets._composite import by_member
 from ..sets._row_test import rounding_weight
 from ..sets._second_order import AbstractSymmetricCone
+from .sides import Sides
 
 _WORTH_LENGTHENING = 30  # a step that could be this many times as long
 # A lengthened step may move a solution by this share of its size in its set, plus some roundings.
@@ -79,7 +79,7 @@ class Face:
         """`moving` numbers the leaves of `kkt` that have tangents."""
         self.kkt, self.w = kkt, w = jax.lax.stop_gradient((kkt, w))
         self.mu, self.point, self.is_scaled, self.strict = mu, kkt.at(w), False, False
-        self._call = one_sided(kkt.operator, self.point.x, moving)
+        self.sides = Sides(kkt, self.point.x, moving)
         self.jacobian, self.product = self._dense() if dense else (None, self.slopes(w))
         self.is_diagonal = mu is None and kkt.primal.separable and kkt.dual.separable
         # Smoothing is a distance in the user's units, with unit steps.
@@ -95,9 +95,9 @@ class Face:
         return face
 
     def field(self, kkt: KKT, w: Array) -> Array:
-        """F, with masks left as they are, and one side taken at each kink of G."""
-        x, p = kkt.split(w)
-        g = self._call(kkt.operator, x)
+        """F, with masks left as they are, and one side taken at each kink."""
+        kkt, (x, p) = self.sides(kkt), kkt.split(w)
+        g = kkt.operator(x)
         if not kkt.m:
             return g
         theta, pullback = kkt.linearize(x)
@@ -113,10 +113,10 @@ class Face:
         return kkt.slope(z, self.step, self.mu)
 
     def _dense(self) -> tuple[jac.DenseJacobian, jac.Linear]:
-        kkt, x, p = self.kkt, self.point.x, self.point.p
+        kkt, x, p = self.sides(self.kkt), self.point.x, self.point.p
 
         def force(x: Array) -> Array:
-            g = self._call(kkt.operator, x)
+            g = kkt.operator(x)
             return g if kkt.structure.affine_constraints else g + kkt.linearize(x)[1](p)
 
         theta = linearized(kkt.theta, x)

@@ -15,7 +15,6 @@ from .._analysis.structure import has_forward_mode
 from .._common.checks import is_concrete, require_instance, require_nonnegative
 from .._common.numerics import all_finite, by_precision, divide, finite_or, max_norm, probe
 from .._jax.control import full_precision
-from .._jax.workarounds import error_if
 from .._linalg import checked, relaxation
 from .._linalg import jacobian as jac
 from .._model.kkt import KKT
@@ -29,8 +28,8 @@ from .unrolled import raise_in_derivative
 _CONTRACTION_STEPS = 40_000
 _INACCURATE = (
     "The derivative of this solution would be inaccurate: the solution is not isolated, its "
-    "system is singular or too ill-conditioned for the dtype, or the operator has an infinite "
-    "slope there."
+    "system is singular or too ill-conditioned for the dtype, the operator has an infinite slope "
+    "there, or a constraint has a corner there."
 )
 _NO_DERIVATIVE = (
     "This solve cannot be differentiated, because JAX has no derivative of its `operator`: that "
@@ -154,7 +153,7 @@ def _rebuilt(treedef: Any, leaves: list[Array], changed: dict[int, Array]) -> KK
 
 
 def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) -> Array:
-    """A generic right-hand side. It is NaN if an infinite slope matters to the derivative."""
+    """A generic right-hand side. It is NaN if an infinite slope or a corner matters."""
     leaves = jax.lax.stop_gradient(leaves)
     rebuilt = functools.partial(_rebuilt, treedef, leaves)
 
@@ -164,13 +163,15 @@ def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) ->
 
     strict = face.following(face.kkt, face.w, strict=True)
     generic = probe(face.w)
-    if has_forward_mode(shifted, face.w[0]):
+    if not face.kkt.structure.reverse_only and has_forward_mode(shifted, face.w[0]):
         varied = {i: leaves[i] for i in moving}
         tangents = {i: probe(leaf.ravel(), i).reshape(leaf.shape) for i, leaf in varied.items()}
         generic = strict.right_side(rebuilt, varied, tangents)[1]
     if face.kkt.structure.affine:
         return generic
-    return jnp.where(jnp.isfinite(strict.matvec(probe(face.w))), generic, jnp.nan)
+    cornered = face.sides.is_cornered(face.kkt, face.w, face.active)
+    finite = jnp.isfinite(strict.matvec(probe(face.w)))
+    return jnp.where(finite if cornered is False else finite & ~cornered, generic, jnp.nan)
 
 
 def _advice(face: Face, solver: Any) -> str:
@@ -215,9 +216,8 @@ def _solve(
         accurate = jnp.where(size == 0, regular | transposed, regular & accurate)
     if throw:
         # Under `jit(grad(...))` the value may be unused, and its own check dropped with it.
-        advice = _advice(face, solver)
-        messages = map(codes._message, range(1, len(codes.STATUS_NAMES)))
-        x = error_if(size * x, ~(accurate & converged), advice, *messages, index=code)
+        messages = _advice(face, solver), *map(codes._message, range(1, len(codes.STATUS_NAMES)))
+        x = eqx.branched_error_if(size * x, ~(accurate & converged), code, messages)
     else:
         x = jnp.where(accurate & usable, size * x, jnp.where(converged, jnp.nan, jnp.zeros_like(x)))
     return x, converged, accurate & usable & finite

@@ -1,10 +1,8 @@
 """The implicit derivative, solved only as far as training needs."""
 
-import contextlib
 import functools
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +13,6 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from .._analysis.reverse_only import ViaReverse
-from .._analysis.structure import NO_RULE
 from .._common.checks import require_count, require_instance, require_nonnegative
 from .._common.numerics import all_finite, divide, max_norm
 from .._jax.control import full_precision, in_any_lane, replace
@@ -25,6 +22,7 @@ from .._model.kkt import KKT
 from .._run import solution as codes
 from .implicit import AbstractAdjoint, require_derivative
 from .report import linear_solve
+from .sides import Sides
 from .unrolled import raise_in_derivative
 
 _MEMORY = 5
@@ -93,9 +91,13 @@ def _solution_jvp(
     at, *leaves = _borrowed(usable, [w, *leaves])
     moving = {i: jnp.where(in_any_lane(usable), t, 0) for i, t in moving.items()}
     varied = {i: leaves[i] for i in moving}
+    sides = Sides(kkt, kkt.split(at)[0], list(moving), means_only=True)
+
+    smooth = jnp.logical_not(sides.is_cornered(kkt, at, kkt.is_active(kkt.at(at))))
 
     def natural_map(varied: dict[int, Array], w: Array, bare: bool = False) -> Array:
         kkt = treedef.unflatten([varied.get(i, leaf) for i, leaf in enumerate(leaves)])
+        kkt = sides(kkt)
         if bare and isinstance(kkt.operator, ViaReverse):
             kkt = replace(kkt, operator=kkt.operator.fn)
         field = kkt.at(w).field
@@ -106,14 +108,13 @@ def _solution_jvp(
             pullback = jax.vjp(functools.partial(natural_map, varied, bare=True), at)[1]
             matvec = lambda y: pullback(y)[0]  # noqa: E731
         x, accurate = adjoint._solve(kkt, matvec, b)
-        return x, accurate & (code == codes.CONVERGED), usable & all_finite(x)
+        return x, accurate & smooth & (code == codes.CONVERGED), usable & all_finite(x)
 
     def deferred(y: Array) -> Array:
         return jax.jvp(functools.partial(natural_map, varied), (at,), (y,))[1]
 
     with full_precision():
-        of_parameters = functools.partial(natural_map, w=at, bare=True)
-        b = -_tangent(of_parameters, varied, moving, kkt.structure.reverse_only)
+        b = -jax.jvp(functools.partial(natural_map, w=at), (varied,), (moving,))[1]
         product = deferred
         if not kkt.structure.reverse_only:
             product = jax.linearize(functools.partial(natural_map, varied), at)[1]
@@ -122,14 +123,6 @@ def _solution_jvp(
             lambda y: product(y) + nothing * y, b, solve, kkt.structure.reverse_mode, tangents[3]
         )
     return w, jnp.where(usable, move, 0.0)
-
-
-def _tangent(fn: Callable[[Any], Array], at: Any, tangent: Any, reverse_only: bool) -> Array:
-    if reverse_only:  # JAX cannot batch the tangent of a `custom_vjp`, but can that of its rule
-        with contextlib.suppress(*NO_RULE):
-            value, pullback = jax.vjp(fn, at)
-            return jax.linear_transpose(pullback, value)((tangent,))[0]
-    return jax.jvp(fn, (at,), (tangent,))[1]
 
 
 @jax.custom_jvp

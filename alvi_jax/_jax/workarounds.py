@@ -1,16 +1,11 @@
 """Ways round the compiler, each with the version that needs it."""
 
-import inspect
-import traceback
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
-
-T = TypeVar("T")
 
 # The mark for one kernel is not documented, so only the versions that were tried get it.
 HAS_SMALL_CALLS = jax.__version_info__[:2] in ((0, 10), (0, 12))
@@ -43,14 +38,3 @@ def pieces(vector: Array, sizes: list[int]) -> list[Array]:
     filled = [size for size in sizes if size]
     parts = iter(jax.lax.split(vector, filled) if len(filled) > 1 else [vector])
     return [next(parts) if size else jnp.zeros(0, vector.dtype) for size in sizes]
-
-
-def error_if(tree: T, failed: Array, *messages: str, index: Any = 0) -> T:
-    """Equinox's check. Version 0.13 reads the locals of every frame, and Python before 3.13 then
-    keeps a copy of them, whose tracers `jax.checking_leaks` takes for leaks."""
-    tree = eqx.branched_error_if(tree, failed, index, messages)
-    if jax.config.jax_check_tracer_leaks:  # pyright: ignore[reportAttributeAccessIssue]
-        for frame, _ in traceback.walk_stack(inspect.currentframe()):
-            if frame.f_code.co_flags & inspect.CO_OPTIMIZED and isinstance(frame.f_locals, dict):
-                frame.f_locals.clear()
-    return tree

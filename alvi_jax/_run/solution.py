@@ -10,7 +10,6 @@ from jax import Array
 
 from .._common.checks import is_concrete
 from .._jax.exporting import make_exportable
-from .._jax.workarounds import error_if
 
 
 class Status(eqx.Enumeration):
@@ -163,4 +162,4 @@ def raise_if_failed(tree: Any, code: Array) -> Any:
             raise eqx.EquinoxRuntimeError(lane + _message(int(worst)))
         return tree
     messages = [_message(index) for index in range(len(STATUS_NAMES))]
-    return error_if(tree, worst != CONVERGED, *messages, index=worst)
+    return eqx.branched_error_if(tree, worst != CONVERGED, worst, messages)

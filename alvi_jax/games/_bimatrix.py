@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +12,6 @@ from .._common.checks import require_choice
 from .._common.numerics import all_finite, by_precision, worst
 from .._jax.compiling import compiled
 from .._jax.control import lane_by_lane, run_if
-from .._jax.workarounds import error_if
 from .._run import solution as codes
 from .._run.history import Recorder
 from .._run.solution import Solution, Stats
@@ -88,7 +88,8 @@ def _guarded_jvp(throw: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     value, code, degenerate = primals
     factor = jnp.where(degenerate & (code == codes.CONVERGED), jnp.nan, jnp.ones_like(value[0][0]))
     if throw:
-        factor = error_if(codes.raise_if_failed(factor, code), jnp.isnan(factor), _DEGENERATE)
+        factor = codes.raise_if_failed(factor, code)
+        factor = eqx.error_if(factor, jnp.isnan(factor), _DEGENERATE)
     return _guarded(throw, *primals), jax.tree.map(lambda t: factor * t, tangents[0])
 
 

@@ -18,7 +18,6 @@ from .._common.trees import as_pytree_function
 from .._entry.starts import checked_key, draw_starts, region
 from .._jax.compiling import compiled
 from .._jax.control import select
-from .._jax.workarounds import error_if
 from .._model.kkt import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import TracedVI, traced
@@ -151,7 +150,7 @@ def _checked(price: Price) -> Price:
     explained = (code == codes.CONVERGED) | (price.optimal_cost < 0) & (code == codes.DIVERGED)
     undefined = jnp.isnan(price.ratio) & explained
     if not is_concrete(undefined):
-        price = error_if(price, undefined, _NOT_POSITIVE)
+        price = eqx.error_if(price, undefined, _NOT_POSITIVE)
     elif undefined:
         raise ValueError(f"{_NOT_POSITIVE} The least found is {float(price.optimal_cost):.6g}.")
     return codes.raise_if_failed(price, codes.status_code(price.status))

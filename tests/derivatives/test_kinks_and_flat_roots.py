@@ -1,5 +1,7 @@
 """A kink gives the derivative of one side, and a multiple root gives none."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +40,40 @@ def test_a_kink_in_a_parameter_to_second_order():
     problem = alvi.VI(lambda u, t: u - jnp.maximum(t, 0) ** 2 - jnp.maximum(t, 0))
     slope = jax.grad(lambda t: alvi.solve(problem, 0.0, t).value)
     close(jax.jit(jax.value_and_grad(slope))(0.0), [1, 2])
+
+
+def test_a_kink_in_a_constraint_gives_one_side_and_a_corner_is_refused():
+    """u₀ follows t through a kink in u, and u₁ through one in t. Once u₂ and u₃ are pulled into
+    their corner, neither piece has the solution."""
+
+    def rows(u, t):
+        return jnp.stack([u[1] - t[0] - 3 * jnp.maximum(t[0], 0), jnp.max(u[2:]) - 1])
+
+    follows = alvi.Equality(lambda u, t: u[0] + 3 * jnp.maximum(u[0], 0) - t[0])
+    problem = alvi.VI(
+        lambda u, t: u - jnp.array([0, 5, t[1], t[2]]), constraints=[follows, alvi.Inequality(rows)]
+    )
+
+    @jax.jit
+    @partial(jax.jacrev, has_aux=True)
+    def slopes(t):
+        start = (
+            jnp.array([0, 0, 1, 1.0]) * jnp.minimum(t[1], 1),
+            (0.0, jnp.array([5, 2 * t[1] - 2])),
+        )
+        options = {"multipliers": start[1], "solver": alvi.ALAVI(), "throw": False}
+        solution = alvi.solve(problem, start[0], t, **options)
+        return solution.value, solution.converged
+
+    (free, converged), cornered = slopes(jnp.array([0, 0.5, 0.5])), slopes(jnp.array([0, 5, 5.0]))
+    assert converged and cornered[1] and np.isnan(cornered[0][2:, 1:]).all()
+    close(free, [[0.25, 0, 0], [4, 0, 0], [0, 1, 0], [0, 0, 1]])
+
+
+def test_a_truncated_gradient_takes_one_side_too():
+    problem = alvi.VI(lambda u, t: u + jnp.maximum(u, 0) / 2 - t)
+    options = {"solver": alvi.ALAVI(), "atol": 1e-9, "adjoint": alvi.TruncatedAdjoint(1e-9)}
+    close(jax.grad(lambda t: alvi.solve(problem, 0.0, t, **options).value)(0.0), 2 / 3)
 
 
 @jax.custom_vjp

@@ -106,13 +106,26 @@ def test_reverse_only_operator_and_constraint():
     close(jax.jit(jax.jacrev(value))(jnp.array([2.0, 1.0])), np.diag([1 / 6, 1 / 5]))
 
 
+def test_a_reverse_only_operator_in_a_batch_has_every_derivative():
+    problem = alvi.VI(lambda u, t: fifth_power(u) + u - fifth_power(t) - 1)
+
+    def total(ts):
+        options = {"solver": alvi.ALAVI(), "atol": 1e-12}
+        return jax.vmap(lambda t: alvi.solve(problem, 0.0, t, **options).value)(ts).sum()
+
+    # At t = 1, u = 1. Differentiating twice gives 6 u' = 5 and 6 u'' + 20 u'² = 20.
+    slopes, bends = jax.jit(lambda t: jax.jvp(jax.grad(total), (t,), (t,)))(jnp.ones(2))
+    close([slopes, bends], [[5 / 6] * 2, [(20 - 20 * 25 / 36) / 6] * 2])
+
+
 def test_an_ode_in_the_operator():
     def miss(start, rate):
         path = odeint(lambda y, _, k: -k * y, start, jnp.array([0.0, 1.0]), rate, rtol=1e-10)
         return path[-1] - 1
 
-    slope = jax.grad(lambda rate: alvi.solve(alvi.VI(miss), 1.0, rate, rtol=1e-6).value)(0.5)
-    close(slope, np.exp(0.5), 1e-5)
+    starts = jax.vmap(lambda rate: alvi.solve(alvi.VI(miss), 1.0, rate, rtol=1e-6).value)
+    rates = jnp.array([0.5, 1.0])
+    close(jax.grad(lambda rates: starts(rates).sum())(rates), np.exp(rates), 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Compiled programs are reused when they can be, are never stale, and do not pile up."""
 
 import dataclasses
+import sys
 
 import equinox as eqx
 import jax
@@ -78,9 +79,11 @@ def test_later_stages_are_compiled_only_when_reached(traces):
 
 
 def test_no_tracer_leaks():
+    # Before Python 3.13 Equinox's `error_if` keeps the locals of every frame, which look leaked.
+    options = QUICK | {"throw": sys.version_info >= (3, 13)}
     with jax.checking_leaks():
-        slope = jax.grad(lambda t: alvi.solve(alvi.VI(lambda u, _: u - t), 0.0, **QUICK).value)(2.0)
-    close(slope, 1)
+        slope = jax.grad(lambda t: alvi.solve(alvi.VI(lambda u, _: u - t), 0.0, **options).value)
+        close(slope(2.0), 1)
 
 
 def test_a_solution_can_be_exported():
