@@ -2,6 +2,8 @@
 
 import ast
 import importlib.util
+import subprocess
+import sys
 import types
 
 import alvi_jax as alvi
@@ -45,3 +47,12 @@ def test_public_names_are_listed_and_documented():
     for package in (p for p in packages if isinstance(p, types.ModuleType)):
         assert {name for name in vars(package) if not name.startswith("_")} == set(package.__all__)
         assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+
+
+def test_importing_needs_none_of_jaxs_tables_of_batching_rules():
+    code = """import equinox, lineax, optax, jax.experimental.sparse
+from jax.interpreters import batching
+for name in [name for name in vars(batching) if name.endswith("batchers")]:
+    delattr(batching, name)
+import alvi_jax"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)

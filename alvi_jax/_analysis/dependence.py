@@ -26,7 +26,7 @@ _ENTRYWISE = frozenset(
     "add add_any complex conj convert_element_type copy div imag mul name neg pvary real "
     "reduce_precision reshard select_n sharding_constraint sub".split()
 )
-_CALLS = frozenset("checkpoint closed_call core_call custom_jvp_call remat2".split())
+_CALLS = frozenset("checkpoint closed_call core_call custom_jvp_call eval_jaxpr remat2".split())
 
 
 class TooDense(Exception):

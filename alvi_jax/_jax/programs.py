@@ -37,6 +37,7 @@ class Closed(eqx.Module):
         traced: Any = eqx.filter_make_jaxpr(lambda *args: fn(*args))(*example)
         closed, shapes, static = traced
         jaxpr = closed.jaxpr if rewrite is None else rewrite(closed.jaxpr)
+        jaxpr = jaxpr.replace(constvars=jaxpr.constvars)  # in JAX 0.12 it would keep their values
         self.arrays = list(closed.consts)
         self.program = _ByIdentity((jaxpr, jax.tree.structure(shapes), static))
 

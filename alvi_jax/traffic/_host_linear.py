@@ -1,6 +1,7 @@
 """Linear maps that NumPy or SciPy applies, as operations that JAX can differentiate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,7 @@ class HostLinear:
         return cls(matrix.shape, lambda x, _: matrix @ x, lambda x, _: matrix.T @ x)
 
     def __call__(self, x: Array) -> Array:
-        return _apply.bind(x, linear=self)
+        return _primitive().bind(x, linear=self)
 
 
 def _result(x: Any, *, linear: HostLinear) -> Any:
@@ -55,7 +56,9 @@ def _transposed(cotangent: Any, x: Any, *, linear: HostLinear) -> list[Any]:
     return [HostLinear((columns, rows), linear.backward, linear.forward)(cotangent)]
 
 
-def _batched(args: Any, axes: Any, *, linear: HostLinear) -> tuple[Array, int]:
+def _batched(_: Any, args: Any, axes: Any, *, linear: HostLinear) -> tuple[Array, int | None]:
+    if axes[0] is None:
+        return linear(args[0]), None
     return linear(jnp.moveaxis(args[0], axes[0], 0)), 0
 
 
@@ -63,9 +66,13 @@ def _as_callback(x: Array, *, linear: HostLinear) -> Array:
     return jax.pure_callback(lambda x: _in_numpy(x, linear), _result(x, linear=linear), x)
 
 
-_apply = Primitive("host_linear")
-_apply.def_impl(lambda x, *, linear: jax.device_put(_in_numpy(x, linear)))
-_apply.def_abstract_eval(_result)
-ad.deflinear2(_apply, _transposed)
-batching.primitive_batchers[_apply] = _batched
-mlir.register_lowering(_apply, mlir.lower_fun(_as_callback, multiple_results=False))
+@functools.cache
+def _primitive() -> Primitive:
+    """Made at first use, so that importing the package does not rest on JAX's tables of rules."""
+    primitive = Primitive("host_linear")
+    primitive.def_impl(lambda x, *, linear: jax.device_put(_in_numpy(x, linear)))
+    primitive.def_abstract_eval(_result)
+    ad.deflinear2(primitive, _transposed)
+    batching.fancy_primitive_batchers[primitive] = _batched
+    mlir.register_lowering(primitive, mlir.lower_fun(_as_callback, multiple_results=False))
+    return primitive
