@@ -142,6 +142,29 @@ def test_the_papers_examples(example, value, multiplier, expected):
         assert other["star_quasi_monotone"] is None  # G(0) = 0, so its premise never holds
 
 
+def test_lei_and_hes_example_is_not_quasi_monotone_but_has_a_minty_solution():
+    problem, u0, _ = problems.lei_he()
+    minty = -np.ones(2)
+    report = diagnostics.find_counterexamples(problem, u0, solution=(minty, ()))
+    u, v, _ = report["quasi_monotone"]
+    assert u**2 @ (v - u) > 0 > v**2 @ (v - u) and np.abs([u, v]).max() <= 1
+    # For each entry, y² (u - y) peaks at 0 for u = -1. At the solution u = 0 it reaches 1.
+    gaps = [diagnostics.dual_gap(problem, u, starts=32) for u in (minty, 0 * minty)]
+    np.testing.assert_allclose(gaps, [0, 2], atol=1e-7)
+
+
+def test_the_dual_gap_with_a_constraint_and_a_regularizer():
+    """For G = y - 3 and J = |y|, at u = 0 it is the maximum of 2 y - y² up to the cap. With no
+    slope and no cap there is no maximum."""
+
+    def gap(slope, cap):
+        problem = alvi.VI(affine, None, L1(), alvi.LinearInequality(np.eye(1), np.array([cap])))
+        args = slope * np.eye(1), np.array([-3.0])
+        return diagnostics.dual_gap(problem, np.zeros(1), args, starts=1)
+
+    np.testing.assert_allclose([gap(1.0, 5.0), gap(1.0, 0.5), gap(0.0, np.inf)], [1, 0.75, np.inf])
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rounding_is_not_a_counterexample(dtype):
     """A skew map is monotone with equality at every pair, and is not co-coercive."""
@@ -182,6 +205,7 @@ def test_bad_arguments_are_named():
         "multipliers": lambda: diagnostics.kkt_error(problem, u0, ()),
         "alpha": lambda: diagnostics.regularized_gap(problem, u0, alpha=0.0),
         "radius": lambda: diagnostics.primal_dual_gap(problem, u0, (u0,), radius=-1.0),
+        "starts": lambda: diagnostics.dual_gap(problem, u0, starts=0),
         "samples": lambda: diagnostics.estimate_constants(problem, u0, samples=0),
         "solver": lambda: diagnostics.lyapunov(problem, u0, solver=alvi.ALAVI(), **constants),
         "solution": lambda: diagnostics.find_counterexamples(problem, u0, solution=u0),

@@ -5,15 +5,9 @@ import numpy as np
 
 import alvi_jax as alvi
 
+GAME, START, _ = alvi.problems.selection_game()
 LOWER, UPPER = np.array([11.0, 10.0]), np.array([60.0, 50.0])
-START, BEST, WORST = np.array([40.0, 40.0]), np.array([11.0, 10.0]), np.array([60.0, 10.0])
-
-
-def operator(u, args):
-    return jnp.stack([1 - 0.1 * u[1], 0.1 * u[0]])
-
-
-GAME = alvi.VI(operator, alvi.sets.Box(LOWER, UPPER))
+BEST, WORST = np.array([11.0, 10.0]), np.array([60.0, 10.0])
 
 
 def bowl(u, args):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import alvi_jax as alvi
 
-from .common import BEST, FARTHEST, GAME, LOWER, NEAREST, START, UPPER, WORST, bowl, operator
+from .common import BEST, FARTHEST, GAME, LOWER, NEAREST, START, UPPER, WORST, bowl
 
 GAMMA = 1 / (2 * np.sqrt(0.02))
 DIAMETER = np.linalg.norm(UPPER - LOWER) / np.sqrt(2)  # D_X
@@ -31,7 +31,7 @@ def identity(u, args):
 def inner_gap(x):
     """The operator is skew, so F(y) · (x - y) is affine in y and peaks at a corner."""
     corners = map(np.array, itertools.product(*zip(LOWER, UPPER, strict=True)))
-    return max(np.asarray(operator(y, None)) @ (x - y) for y in corners)
+    return max((SKEW @ y + OFFSET) @ (x - y) for y in corners)
 
 
 def outer_gap(x):
@@ -119,6 +119,25 @@ def test_algorithm_3_with_the_papers_step():
     result = run(alvi.IPREG(outer_step=steps**-0.5), steps, (-0.1, 0.0, 0.0))
     assert x[0] < 59
     assert_allclose(result.value, x, rtol=1e-11)
+
+
+@pytest.mark.parametrize("steps", [16, 100, 900])
+def test_theorem_4(steps):
+    """For f = -|x|²/2, at k = K/2. Of the second bound only the last term is allowed, which is the
+    whole with exact projections: here the others are too large for any point to break."""
+    step, k = steps**-0.5, steps // 2
+    x = run(alvi.IPREG(GAMMA, step), k, FARTHEST).value
+    constant = (25 * DIAMETER**2 + 17 * LARGEST_GRADIENT * DIAMETER * step) / (SHARPNESS * GAMMA)
+    assert abs(x[1] - 10) <= constant * np.log(max(k**1.5, 151)) / k**1.5
+    mapping = alvi.residual_mapping(GAME, x, FARTHEST, objective=bowl, step=step)
+    assert_allclose(mapping, (x - np.r_[np.clip((1 + step) * x[0], 11, 60), 10]) / step, atol=1e-5)
+    spread = (UPPER @ UPPER - LOWER @ LOWER) / 2  # D_f
+    assert mapping @ mapping <= (8 * spread + 2 * LARGEST_GRADIENT**2) * step
+
+
+def test_the_dual_gap_of_the_game_peaks_at_a_corner():
+    for x in (START, BEST, WORST, np.array([20.0, 10.5]), np.array([70.0, 0.0])):
+        assert_allclose(alvi.diagnostics.dual_gap(GAME, x), inner_gap(x), atol=1e-9)
 
 
 def test_a_weak_direction_that_is_not_reached_has_not_converged():
