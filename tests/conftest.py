@@ -39,9 +39,10 @@ hypothesis.settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    slow = set((ROOT / "tests" / "slow.txt").read_text("utf-8").splitlines())
     for item in items:
-        if slow & {item.nodeid, item.nodeid.partition("[")[0]}:
+        case = item.name.partition("[")[2][:-1]
+        listed = any(case in mark.args for mark in item.iter_markers("slow_for"))
+        if listed or any(case not in mark.args for mark in item.iter_markers("slow_except")):
             item.add_marker("slow")
 
 

@@ -108,6 +108,7 @@ def test_bad_input_is_named():
         jax.jit(lambda u: explain(problem, at(u)))(1.0)
 
 
+@pytest.mark.slow
 def test_solve_all_in_any_units():
     cubic = alvi.VI(lambda u, roots: jnp.prod(u - roots))
     for unit in (1e-12, 1e-6, 1e-4, 1.0, 1e6):

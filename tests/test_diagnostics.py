@@ -46,6 +46,7 @@ def test_kkt_error_on_a_ball_with_a_cone_under_vmap():
     np.testing.assert_allclose(error(np.array([[1.0, 0], [0, 1], [0, 0]])), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_regularized_gap_and_its_gradient():
     M, q, u = np.array([[1.0, 2.0], [-2.0, 1.0]]), np.array([1.0, -3.0]), np.array([0.5, 0.25])
     g, alpha = M @ u + q, 0.7
@@ -114,6 +115,7 @@ def broken(report):
     return {name for name, found in report.counterexamples.items() if found is not None}
 
 
+@pytest.mark.slow_except("example_a1-value0-0.0-expected0")
 @pytest.mark.parametrize(
     ("example", "value", "multiplier", "expected"),
     [

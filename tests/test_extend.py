@@ -55,6 +55,7 @@ def test_statuses_counts_and_a_regularizer():
     assert solve([np.nan, 1, 0], 0.5).status == alvi.Status.nonfinite
 
 
+@pytest.mark.slow
 def test_a_set_in_a_product_and_as_a_cone_with_a_gradient_in_its_field():
     target, direction = jnp.array([1.0, 3.0]), jnp.array([1.0, 1.0])
 

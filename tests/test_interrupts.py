@@ -28,6 +28,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow_for("False")
 @pytest.mark.parametrize("progress", [False, True])
 def test_the_process_goes_on_and_then_ends(progress):
     assert finish(start("-c", SCRIPT, str(progress)))[0] == "caught\ncleaned up\n"

@@ -33,6 +33,7 @@ def new_session(tmp_path, monkeypatch):
         jax.config.update(name, value)
 
 
+@pytest.mark.slow_for("gallery.md")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
@@ -44,6 +45,7 @@ def test_examples(page, new_session):
         exec(compile(block, str(page), "exec"), namespace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))

@@ -45,23 +45,27 @@ def test_bench_reports_and_plots_several_solvers(tmp_path):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_bench_exits_with_one_when_an_instance_fails():
     options = "--n 100 --batch 4 --max-steps 2 --dtype float32 --json".split()
     (result,) = json.loads(finish(bench("ncvi2", *options), code=1)[0])["results"]
     assert result["statuses"]["max_steps"] == 4 - result["solved"] > 0
 
 
+@pytest.mark.slow
 def test_factorisations_on_several_cpu_devices_do_not_deadlock():
     options = "--n 50 --batch 33 --solver hybrid".split()
     assert "33/33" in finish(bench("ncvi2", *options, JAX_NUM_CPU_DEVICES="2"))[0]
 
 
+@pytest.mark.slow
 def test_the_readme_with_the_compilers_usual_optimisations():
     example = (ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
     assert "assert" in example
     finish(start("-c", example, XLA_FLAGS=""))
 
 
+@pytest.mark.slow
 def test_bench_rejects_bad_options():
     assert "newtn" in finish(bench("ncvi1", "--solver", "newtn"), code=2)[1]
     assert "weak_minty" in finish(bench("minty"), code=2)[1]
@@ -83,6 +87,7 @@ def on_two_hosts(launch):
             process.kill()
 
 
+@pytest.mark.slow
 def test_bench_on_two_hosts(tmp_path):
     def launch(address, index):
         options = f"--n 10 --batch 5 --coordinator {address} --processes 2".split()
@@ -95,6 +100,7 @@ def test_bench_on_two_hosts(tmp_path):
     assert "5/5" in leader and "solved" not in follower
 
 
+@pytest.mark.slow
 def test_a_batch_sharded_over_two_hosts():
     outputs = on_two_hosts(
         lambda *where: start("-m", "tests.sharded", *where, JAX_NUM_CPU_DEVICES="1")
@@ -102,6 +108,7 @@ def test_a_batch_sharded_over_two_hosts():
     assert all("checked 4 of 8" in output for output in outputs)
 
 
+@pytest.mark.slow
 def test_several_devices():
     assert "checked 7 of 7" in finish(start("-m", "tests.sharded", JAX_NUM_CPU_DEVICES="3"))[0]
 
@@ -115,6 +122,7 @@ def test_import_has_no_side_effects():
     assert finish(start("-c", code))[0].strip() == "[] set()"
 
 
+@pytest.mark.slow
 def test_bench_takes_a_users_solvers_and_family(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jax, alvi_jax as alvi\n"

@@ -76,6 +76,7 @@ def test_counts_and_history_follow_the_closed_form(report):
     assert history["metric"][0] == pytest.approx(expected) == history["residual"][0]
 
 
+@pytest.mark.slow
 def test_a_value_alone_is_judged_fairly_under_constraints():
     budget = alvi.LinearInequality(np.full((1, 2), 0.01), 0.01)
     problem = alvi.VI(lambda u, t: u - t, constraints=[budget])

@@ -21,6 +21,7 @@ def test_the_stated_class(name):
     assert low <= np.linalg.eigvalsh(jacobian + jacobian.T)[0] / 2 <= high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_solver_solves_all_and_the_start_none(name):
     solvers = {"solver": alvi.Extragradient(), "start": lambda problem, u0, args: u0}

@@ -42,6 +42,7 @@ def slopes(H, A, q, b, c, bound):
     return jax.grad(loss, (0, 1))(q, b)
 
 
+@pytest.mark.slow_for("symmetric-0-float32-False", "symmetric-0-float64-True")
 @pytest.mark.parametrize("dtype, boxed", [(np.float64, True), (np.float32, False)])
 @pytest.mark.parametrize("decades", [0, 6])
 @pytest.mark.parametrize("kind", ["symmetric", "skew", "vertex", "singular", "pinned"])

@@ -24,6 +24,7 @@ def to_ball(u):
     return u / jnp.maximum(jnp.linalg.norm(u), 1.0)
 
 
+@pytest.mark.slow_except("ball")
 @pytest.mark.parametrize(
     ("where", "targets", "outer", "inner"),
     [

@@ -53,6 +53,7 @@ TWISTED = alvi.VI(lambda u, t: jnp.array([[1.0, 2.0], [-2.0, 1.0]]) @ u - t)
 ENTROPIC = alvi.VI(lambda u, t: jnp.log(u) - t, sets.Simplex())
 
 
+@pytest.mark.slow_except("problem1-t1-expected1")
 @pytest.mark.parametrize(
     ("problem", "t", "expected"),
     [
@@ -92,12 +93,14 @@ def test_repeated_constraint():
     close(jacobians(solve, 1.0), [[1, -0.5, -0.5]] * 2)
 
 
+@pytest.mark.slow
 def test_psd_cone_at_the_identity():
     problem, direction = alvi.VI(shift, sets.PSDCone()), jnp.array([[1.0, 2.0], [2.0, -3.0]])
     for jacobian in jacobians(lambda t: value(problem, jnp.zeros((2, 2)), t), jnp.eye(2)):
         close(jnp.tensordot(jacobian, direction), direction)
 
 
+@pytest.mark.slow
 def test_non_isolated_solutions_give_the_pseudoinverse_only_on_request():
     instance = alvi.problems.ncvi1(jax.random.key(3), 6)
     operator = instance.problem.operator
@@ -240,6 +243,7 @@ def test_unrolled_from_a_boundary_and_from_the_solution():
     close([both(0.0, u0) for u0 in (0.0, 1.0)], 1)
 
 
+@pytest.mark.slow_for("float32-0.001")
 @pytest.mark.parametrize(("dtype", "atol"), [(jnp.float64, 1e-6), (jnp.float32, 1e-3)])
 def test_batched_qp_layer_matches_the_active_set_gradient(dtype, atol):
     Q, A, b, qs, weights = qp_layers.generate(67, 20, 20)
@@ -303,6 +307,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow_except("prox")
 @pytest.mark.parametrize("name", MODELS)
 def test_finite_differences_in_both_modes_under_jit_and_vmap(name):
     rng = np.random.default_rng(4)

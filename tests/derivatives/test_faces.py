@@ -45,6 +45,7 @@ AT_THE_ORIGIN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AT_THE_ORIGIN)
 def test_a_boundary_through_the_origin(name):
     problem_of, expected = AT_THE_ORIGIN[name]
@@ -56,6 +57,7 @@ def test_a_boundary_that_just_misses_the_origin():
     close(slope(problem_of, jnp.ones(2, jnp.float32), 1e-25), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_trace_under_a_mask_does_not_hide_the_face_of_a_simplex():
     def problem_of(t):
         return pulled_to([0.6 + t, 0.4, -0.3, -1e27], Simplex())
@@ -63,6 +65,7 @@ def test_a_trace_under_a_mask_does_not_hide_the_face_of_a_simplex():
     close(slope(problem_of, jnp.array([0.6, 0.4, 1e-28, 1e-45]), 0), [0.5, -0.5, 0, 0], 1e-9)
 
 
+@pytest.mark.slow_for("halfspace")
 @pytest.mark.parametrize(
     "domain_of, expected",
     [

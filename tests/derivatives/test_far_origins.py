@@ -46,6 +46,7 @@ def slopes(name, center, other):
     return jax.jacrev(lambda t: alvi.solve(problem, start, t, solver=alvi.ALAVI()).value[0])(TARGET)
 
 
+@pytest.mark.slow_except("halfspace")
 @pytest.mark.parametrize("name", SETS)
 def test_a_coupled_set_far_away_or_beside_a_variable_that_is(name):
     for center, other in ((0.0, 0.0), (1e11, 0.0), (0.0, 1e11), (1e7, 1e11), (1e11, -1e11)):

@@ -28,6 +28,7 @@ KINKS = [
 ]
 
 
+@pytest.mark.slow_for("jacfwd")
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_kink_gives_the_derivative_of_one_side(mode):
     problem = alvi.VI(lambda u, t: jnp.stack([kink[0](u[i]) for i, kink in enumerate(KINKS)]) - t)
@@ -84,6 +85,7 @@ def same(x):
 same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
 
 
+@pytest.mark.slow_for("<lambda>0")
 @pytest.mark.parametrize(
     "operator",
     [
@@ -104,6 +106,7 @@ def flat_along_a_diagonal(u, c):
     return u - jnp.mean(u) + jnp.mean(u - c) ** 3
 
 
+@pytest.mark.slow_except("<lambda>-start1-jacfwd")
 @pytest.mark.parametrize(
     ("operator", "start", "mode"),
     [
@@ -131,6 +134,7 @@ def test_a_point_a_little_off_a_multiple_root_is_refused():
     assert np.isnan(root(0.0))
 
 
+@pytest.mark.slow_for("jacfwd")
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_line_of_solutions_keeps_its_derivative(mode):
     problem = alvi.VI(lambda u, t: jnp.full(2, jnp.sum(u) ** 3 - t))

@@ -19,6 +19,7 @@ def looping(u, a):
     )
 
 
+@pytest.mark.slow_for("4000")
 @pytest.mark.parametrize("size", [1, 4000])
 def test_forward_mode_through_a_while_loop(size):
     slopes = jax.jacfwd(lambda a: alvi.solve(alvi.VI(looping), jnp.full(size, 2.0), a).value)
@@ -54,6 +55,7 @@ def test_the_pattern_covers_what_passes_through_complex_numbers(mix):
     assert pattern[jax.jacfwd(operator)(u, None) != 0].all()
 
 
+@pytest.mark.slow_except("3-solver2")
 @pytest.mark.parametrize(("size", "solver"), [(3000, None), (3100, None), (3, lx.LSMR(1e-6, 1e-6))])
 def test_a_float32_gradient_with_x64_on(size, solver):
     problem = alvi.VI(lambda u, t: u + u**3 - t + (u.mean() - u) * jnp.cos(u).mean() / 10)

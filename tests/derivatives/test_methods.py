@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import alvi_jax as alvi
 from alvi_jax._linalg.checked import first_accurate
@@ -32,6 +33,7 @@ def test_a_later_method_runs_once_for_each_system_that_needs_it():
         assert sorted(seen) == [2, 4]
 
 
+@pytest.mark.slow
 def test_a_barely_monotone_network_needs_no_factorisation_of_its_own():
     operator = alvi.MonotoneOperator(3, 64, modulus=0.01, key=jax.random.key(0))
     operator = eqx.tree_at(lambda op: op.root, operator, 0.3 * operator.root)

@@ -63,6 +63,7 @@ def check_slopes(fn):
     close(jax.jit(jax.jacrev(lambda u: closed(u)))(POINT), np.transpose(slopes), 1e-6)
 
 
+@pytest.mark.slow_for("solve")
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_jacobian_is_the_slope_of_the_values(name):
     check_slopes(FUNCTIONS[name])

@@ -37,6 +37,7 @@ def dispatch_slopes(susceptance):
     )
 
 
+@pytest.mark.slow_except("1000000000.0")
 @pytest.mark.parametrize("susceptance", [*np.float32([1e-3, 1, 1e3]), *np.float64([1e-9, 1e9])])
 def test_the_unit_of_an_angle_does_not_change_a_market(susceptance):
     close(dispatch_slopes(susceptance), [3, -3, 0], 1e-3)
@@ -61,6 +62,7 @@ def test_an_infinite_slope_that_matters_is_loud():
         jax.jvp(lambda t: root(t, True), (0.0,), (1.0,))
 
 
+@pytest.mark.slow
 def test_a_contact_that_does_not_touch_has_a_zero_gradient():
     def velocity(impulse, free):
         v = impulse + free
@@ -96,6 +98,7 @@ def fifth_power(u):
 fifth_power.defvjp(lambda u: (u**5, u), lambda u, g: (5 * u**4 * g,))
 
 
+@pytest.mark.slow
 def test_reverse_only_operator_and_constraint():
     cap = alvi.Inequality(lambda u, t: fifth_power(u[1]) - t[1])
     problem = alvi.VI(lambda u, t: fifth_power(u) + u - jnp.array([t[0], 9.0]), constraints=cap)
@@ -118,6 +121,7 @@ def test_a_reverse_only_operator_in_a_batch_has_every_derivative():
     close([slopes, bends], [[5 / 6] * 2, [(20 - 20 * 25 / 36) / 6] * 2])
 
 
+@pytest.mark.slow
 def test_an_ode_in_the_operator():
     def miss(start, rate):
         path = odeint(lambda y, _, k: -k * y, start, jnp.array([0.0, 1.0]), rate, rtol=1e-10)

@@ -28,6 +28,7 @@ def chain_of_springs(u, load):
     return 2 * u - jnp.pad(u[1:], (0, 1)) - jnp.pad(u[:-1], (1, 0)) + u**3 - load
 
 
+@pytest.mark.slow_for("400")
 @pytest.mark.parametrize("size", [10, 400])
 def test_every_lu_is_square_and_every_solve_pivots(accelerator, size):
     problem = alvi.VI(chain_of_springs, alvi.sets.NonNegative())
@@ -46,6 +47,7 @@ def test_placed_arrays_choose_the_schedule(accelerator):
     assert is_cpu(jax.device_put(1, jax.devices("cpu")[0])) == 1 and is_cpu(jnp.array(1)) == 0
 
 
+@pytest.mark.slow
 def test_later_stages_spend_nothing_on_settled_lanes(accelerator, monkeypatch):
     """Three linear programs, which pivoting cannot take, among strictly convex QPs."""
     batches, solve = [], newton_step.StepSolver.solve

@@ -27,6 +27,7 @@ def test_aux_has_the_total_derivative():
     close((value, items, *slopes), (9.0, 3, 0.0, 6.0))
 
 
+@pytest.mark.slow
 def test_the_aux_of_a_failed_instance_does_not_reach_shared_weights():
     def total(w, ts):
         found = alvi.solve_batch(PROBLEM, 0.0, (w, ts), solver=alvi.ALAVI())

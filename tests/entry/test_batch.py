@@ -16,6 +16,7 @@ from ..helpers import affine, close, monotone_affine, shift
 QUICK = {"solver": alvi.ALAVI(), "atol": 1e-9}
 
 
+@pytest.mark.slow_except("1")
 @pytest.mark.parametrize("chunk_size", [1, 2, None])
 def test_any_chunk_size_solves_every_lane_and_isolates_a_bad_one(chunk_size, capfd):
     good = alvi.problems.ncvi1(jax.random.key(0), 5, batch=131)
@@ -57,6 +58,7 @@ def test_axes_warm_starts_and_throw():
         solve(cold.value.at[3].add(1.0), cold.multipliers, throw=True, max_steps=1)
 
 
+@pytest.mark.slow_for("unrolled")
 @pytest.mark.parametrize("adjoint", [None, alvi.UnrolledAdjoint()], ids=["implicit", "unrolled"])
 def test_gradients_of_shared_closed_over_and_batched_arrays(adjoint):
     M = monotone_affine(0, 3)[0]
@@ -90,6 +92,7 @@ def test_accelerators_get_wide_chunks():
     assert chunk_width(160_000, 4096, "gpu") == 4096
 
 
+@pytest.mark.slow_for("conic")
 @pytest.mark.parametrize("conic", [True, False], ids=["conic", "qp"])
 def test_solve_and_gradient_lower_without_callbacks_at_full_precision(conic, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # schedule as on an accelerator

@@ -85,6 +85,7 @@ def test_a_pytree_and_a_module_have_forward_and_second_derivatives():
     close(jax.jit(jax.hessian(value))(jnp.array(0.5)), 12 / 0.5**4, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_cell_with_only_a_reverse_mode():
     tanh = jax.custom_vjp(jnp.tanh)
     tanh.defvjp(lambda v: (jnp.tanh(v),) * 2, lambda y, g: (g * (1 - y**2),))
@@ -169,6 +170,7 @@ def test_a_convolutional_layer_is_solved_and_differentiated_without_a_matrix():
         close(gradient.injection.bias.ravel(), slopes.reshape(3, -1).sum(1), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_warm_start_brings_its_multipliers():
     problem = alvi.VI(lambda u, x: u - x, constraints=alvi.Inequality(lambda u, _: u.sum() - 1))
     layer = alvi.EquilibriumLayer(problem, jnp.zeros(6), solver=alvi.Extragradient(), atol=1e-6)

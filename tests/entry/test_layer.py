@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,6 +21,7 @@ def make_layer(seed):
     return alvi.EquilibriumLayer(problem, jnp.full(3, 0.1))
 
 
+@pytest.mark.slow
 def test_training_compiles_once_and_survives_serialisation(tmp_path):
     xs = jax.random.normal(jax.random.key(0), (16, 2))
     targets = jnp.minimum(xs @ jnp.array([[0.3, 0, -0.2], [0, 0.2, 0.2]]), 0.2)

@@ -13,6 +13,7 @@ MIXED = alvi.VI(lambda u, M: -jnp.stack([M[0] @ u[1], u[0] @ M[1]]), alvi.sets.S
 NEWTON = alvi.Newton()
 
 
+@pytest.mark.slow
 def test_the_equilibria_of_random_bimatrix_games():
     found = total = 0
     for payoffs in np.random.default_rng(0).normal(size=(20, 2, 5, 5)):
@@ -28,6 +29,7 @@ def test_the_equilibria_of_random_bimatrix_games():
     assert found >= 0.95 * total > 40
 
 
+@pytest.mark.slow
 def test_too_little_room_is_reported():
     """The coordination game has 31 equilibria: each mixes evenly over one set of actions."""
     result = alvi.solve_all(MIXED, np.zeros((2, 5)), np.stack([np.eye(5)] * 2), solver=NEWTON)

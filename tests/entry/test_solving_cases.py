@@ -94,12 +94,14 @@ def test_rows_in_very_different_units():
     close(alvi.solve(alvi.VI(scaled_shift), jnp.zeros(2), args).value, [3, 5])
 
 
+@pytest.mark.slow_for("default")
 @both
 def test_constant_operator(solver):
     problem = alvi.VI(lambda u, _: jnp.array([1.0, 2.0, 3.0]), Simplex())
     close(alvi.solve(problem, jnp.ones(3) / 3, solver=solver).value, [1, 0, 0])
 
 
+@pytest.mark.slow_for("default")
 @both
 def test_operator_undefined_outside_the_domain(solver):
     problem = alvi.VI(lambda u, t: jnp.log(u) - t, Simplex())
@@ -109,6 +111,7 @@ def test_operator_undefined_outside_the_domain(solver):
             close(solution.value, jax.nn.softmax(jnp.array(target)))
 
 
+@pytest.mark.slow_for("default")
 @both
 def test_float32_stays_float32_and_knows_its_floor(solver):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
@@ -129,6 +132,7 @@ def test_float32_stays_float32_and_knows_its_floor(solver):
     assert abs(M @ np.asarray(solution.value) + 1).max() < 0.1
 
 
+@pytest.mark.slow_for("default")
 @both
 def test_nonfinite_lanes(solver):
     solution = jax.vmap(lambda t, u0: solve_scalar(1.0, t, solver, u0=u0, throw=False))(
@@ -141,6 +145,7 @@ def test_nonfinite_lanes(solver):
     assert solution.stats.steps[0] == alone.stats.steps
 
 
+@pytest.mark.slow_for("default")
 @both
 def test_infeasible_lane(solver):
     def solve(bound):
@@ -155,6 +160,7 @@ def test_infeasible_lane(solver):
     assert solution.certificate[0].tolist() == [0, 1] and solution.stats.steps[1] < 200
 
 
+@pytest.mark.slow_for("default")
 @both
 def test_no_solution(solver):
     problem = alvi.VI(affine, NonNegative())

@@ -32,6 +32,7 @@ def test_default_leaves_a_maximum_that_newton_finds():
     assert sol.stats.steps[1] < 10  # the convex game
 
 
+@pytest.mark.slow
 def test_plain_call_and_derivative_use_the_minimum():
     def first(a, start=0.1):
         return alvi.solve(WELLS, (start, jnp.zeros(2)), a).value[0]
@@ -99,6 +100,7 @@ def test_minimax_wants_a_maximum_of_the_second_player():
     assert found == [[True, True], [True, True], [True, False]]
 
 
+@pytest.mark.slow
 def test_no_gain_behind_a_nonconvex_constraint():
     """Each wants a point inside the unit circle around the other, and stops at its edge."""
     goals = jnp.array([[0.3, 0.1], [-0.3, -0.1]])

@@ -57,6 +57,7 @@ def last_digit_agrees(value, figures, decimals):
     assert [round(float(v), d) for v, d in zip(value, decimals, strict=True)] == figures
 
 
+@pytest.mark.slow
 def test_published_figures():
     last_digit_agrees(run(alvi.REG(), 1000).value, [11.00001, 10.0000002], [5, 7])
     last_digit_agrees(run(alvi.IREG(), 1000).value, [14.40, 10.01], [2, 2])
@@ -121,6 +122,7 @@ def test_algorithm_3_with_the_papers_step():
     assert_allclose(result.value, x, rtol=1e-11)
 
 
+@pytest.mark.slow_for("900")
 @pytest.mark.parametrize("steps", [16, 100, 900])
 def test_theorem_4(steps):
     """For f = -|x|²/2, at k = K/2. Of the second bound only the last term is allowed, which is the
@@ -135,6 +137,7 @@ def test_theorem_4(steps):
     assert mapping @ mapping <= (8 * spread + 2 * LARGEST_GRADIENT**2) * step
 
 
+@pytest.mark.slow
 def test_the_dual_gap_of_the_game_peaks_at_a_corner():
     for x in (START, BEST, WORST, np.array([20.0, 10.5]), np.array([70.0, 0.0])):
         assert_allclose(alvi.diagnostics.dual_gap(GAME, x), inner_gap(x), atol=1e-9)

@@ -123,6 +123,7 @@ def test_minimax_is_the_game_with_opposite_costs():
     assert_allclose(games.player_costs(game, u, matrix), np.array([1, -1]) * payoff(u, matrix))
 
 
+@pytest.mark.slow_for("profile0-responses0-gains0")
 @pytest.mark.parametrize(
     ("profile", "responses", "gains"),
     [
@@ -138,6 +139,7 @@ def test_deviations_in_harkers_game(profile, responses, gains):
     assert_allclose(result.gains, gains, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_one_players_units_do_not_hide_anothers_gain():
     game = games.nash(
         [lambda u, _: 1e-4 * (u[0] / 1e4 - 1) ** 2, lambda u, _: (1e4 * u[1] - 1) ** 2]
@@ -147,6 +149,7 @@ def test_one_players_units_do_not_hide_anothers_gain():
     assert_allclose(result.gains, [1e-4, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", [[0.5, 1.0, 0.0, 0.25], [3.0, 2.0, 0.0, 0.0]])
 def test_deviations_of_stacked_players(profile):
     u, unit, upper = (
@@ -166,6 +169,7 @@ def test_deviations_of_stacked_players(profile):
     assert_allclose(result.gains, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_game_over_the_solutions_of_a_complementarity_problem():
     """0 <= u ⊥ (u₁ + u₂ - 1, u₁ + u₂ - 1) >= 0 is a segment. Rosen's players pick its end."""
     shared = alvi.VI(lambda u, _: (u[0] + u[1] - 1,) * 2, NonNegative())

@@ -12,6 +12,7 @@ from alvi_jax import games
 from .common import BEST, GAME, NEAREST, START, WORST, bowl
 
 
+@pytest.mark.slow
 def test_the_papers_game():
     anarchy = games.price_of_anarchy(GAME, bowl, START, NEAREST)
     stability = games.price_of_stability(GAME, bowl, START, NEAREST)
@@ -39,6 +40,7 @@ def test_a_row_that_is_zero_only_up_to_rounding():
     assert_allclose(ratios, 3700 / 221, rtol=1e-8)
 
 
+@pytest.mark.slow_for("0")
 @pytest.mark.parametrize("seed", range(4))
 def test_other_starts_escape_a_local_worst(seed):
     """Both ends of the segment are locally worst, and the first start lies by the milder one."""
@@ -58,6 +60,7 @@ def test_a_small_positive_optimum_is_not_taken_for_zero():
     assert_allclose(games.price_of_stability(GAME, bowl, START, (1.0, 20.0, 1e-6)).ratio, 5e7 + 1)
 
 
+@pytest.mark.slow
 def test_egalitarian_welfare_on_its_kink():
     costs = [lambda u, _: 1 + (u[0] - 1) ** 2 + u[1], lambda u, _: 1 + 2 * (u[1] - 1) ** 2 + u[0]]
     game = games.nash(costs, alvi.sets.Box(0.0, 2.0), alvi.LinearInequality(np.ones((1, 2)), 1.5))

@@ -50,6 +50,7 @@ def test_the_multipliers_of_private_constraints_warm_start():
     assert alvi.solve(COUPLED, (0.5, 0.5), 1.0, multipliers=(0.0,), **options).residual > 1
 
 
+@pytest.mark.slow
 def test_only_its_own_player_is_held_to_a_private_constraint_when_deviating():
     result = games.deviation_gains(COUPLED, (0.6, 0.2), 1.0)
     assert result.converged

@@ -46,6 +46,7 @@ def planar(M=ZERO, q=(0, 0), Q=ZERO, c=(0, 0), start=(0, 0), box=(-np.inf, np.in
     return alvi.select(problem, np.asarray(start, float), args, **options)
 
 
+@pytest.mark.slow_for("1-expected0-1e-08")
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 @pytest.mark.parametrize(("sign", "expected"), [(1, BEST), (-1, WORST)])
 def test_best_and_worst_equilibrium_of_the_papers_game(scale, sign, expected):
@@ -130,6 +131,7 @@ def select_in_float32(rows, weights):
     return result, target + reach.T @ np.linalg.solve(reach @ rows.T, 1 - rows @ target)
 
 
+@pytest.mark.slow_for("rows0-weights0")
 @pytest.mark.parametrize(
     ("rows", "weights"),
     [([[1, 0, 1]], [1, 1e-6, 1]), ([[1, 0, 0]], [1, 1e-6, 1e-12]), ([[1, 1, 1]], [1, 1e-6, 1e-6])],
@@ -179,6 +181,7 @@ def rank_three(rng, condition):
     return left @ np.diag(np.geomspace(1, 1 / condition, 3)) @ right.T
 
 
+@pytest.mark.slow
 @given(SEEDS, st.floats(1, 30), st.sampled_from([0.0, 1.0, 100.0]))
 def test_rank_deficient_least_squares_and_its_derivative(seed, condition, size):
     rng = np.random.default_rng(seed)
@@ -189,6 +192,7 @@ def test_rank_deficient_least_squares_and_its_derivative(seed, condition, size):
     assert_allclose(jacobian, inverse, atol=1e-5 * condition)
 
 
+@pytest.mark.slow
 def test_basis_pursuit_in_independent_float32_lanes():
     rng = np.random.default_rng(0)
     matrix, sides = np.float32(rng.normal(size=(3, 6))), np.float32(rng.normal(size=(12, 3)))

@@ -38,6 +38,7 @@ def test_second_order_cones_and_their_multipliers(solver):
     close(solution.multipliers[0], duals, 1e-5)
 
 
+@pytest.mark.slow_except("None")
 @pytest.mark.parametrize("solver", [alvi.ALAVI(), alvi.ALAVI(linearize=False), None])
 def test_nonlinear_matrix_constraint(solver):
     bound = np.array([[1.0, 0.3, 0], [0.3, 0.5, 0.1], [0, 0.1, 2.0]])
@@ -48,6 +49,7 @@ def test_nonlinear_matrix_constraint(solver):
     close(solution.value, nearest(x, TARGET, [cp.bmat([[bound, x], [x.T, np.eye(3)]]) >> 0]), 1e-6)
 
 
+@pytest.mark.slow_for("newton")
 @both
 def test_nearest_correlation_matrix(solver):
     unit_diagonal = alvi.Equality(lambda u, _: jnp.diag(u) - 1)
@@ -82,6 +84,7 @@ REGULARIZERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("regularizer", "solver"),
     [("l1", alvi.Newton()), ("group", alvi.ALAVI()), ("own", alvi.ALAVI())],
@@ -99,6 +102,7 @@ def test_every_domain_with_a_regularizer(regularizer, solver):
         close(solution.value[name], nearest(x, TARGET, constraints(x), penalty(x)), 1e-6)
 
 
+@pytest.mark.slow_except("free-own")
 @pytest.mark.parametrize(
     ("domain", "regularizer"), [("box", "l1"), ("box", "group"), ("free", "own")]
 )
@@ -109,6 +113,7 @@ def test_alavi_pairs_domains_with_regularizers(domain, regularizer):
     close(solution.value, nearest(x, TARGET, constraints(x), penalty(x)), 1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_own_cone_in_a_product_of_cones(solver):
     cones = sets.Product([sets.Projection(lambda u: jnp.minimum(u, 0.0)), sets.NonNegative()])
@@ -128,6 +133,7 @@ def test_sparse_formats(kind):
     close(alvi.solve(problem, np.zeros(3), 0.0, solver=alvi.ALAVI()).value, [0.5, 2, 0.5])
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_stays_sparse():
     pairs = scipy.sparse.kron(scipy.sparse.eye(20_000), np.ones((1, 2)))
     problem = alvi.VI(shift, constraints=[alvi.LinearInequality(pairs, 1.0)])

@@ -11,6 +11,7 @@ from alvi_jax import sets
 from ..helpers import close, shift
 
 
+@pytest.mark.slow
 def test_active_set_meets_the_conditions_of_the_penalised_problem():
     rng, (count, n) = np.random.default_rng(0), (200, 6)
     root = rng.normal(size=(count, n, n))
@@ -65,6 +66,7 @@ CONES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONES)
 def test_a_soft_cone_moves_its_target_by_the_weight(name):
     cone, target = CONES[name]

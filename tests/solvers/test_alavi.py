@@ -102,6 +102,7 @@ def test_steps_from_constants():
     assert 0.85 * solver.alpha < sampled.alpha <= solver.alpha
 
 
+@pytest.mark.slow
 def test_true_constants_suffice_where_the_regularizer_and_the_domain_have_no_joint_formula():
     problem = alvi.VI(shift, alvi.sets.Ball(50.0), alvi.regularizers.GroupL2(1.0))
     solver = alvi.ALAVI.from_constants(lipschitz=1.0, tau=0.0)

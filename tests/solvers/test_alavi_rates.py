@@ -1,6 +1,7 @@
 """Theorems 3 and 4 of Zhao, Zhu and Zhang, on a monotone problem with polyhedral data."""
 
 import numpy as np
+import pytest
 
 import alvi_jax as alvi
 
@@ -29,6 +30,7 @@ def psi(u, p):
     return np.abs(slope).sum() + OFFSET @ u + p @ BOUNDS + RADIUS * infeasibility
 
 
+@pytest.mark.slow
 def test_the_ergodic_gap_falls_as_one_over_k():
     u, q, _ = run().mean
     steps = np.array([1000, 2000, 4000, 8000, 16_000])

@@ -39,14 +39,14 @@ FAILURES = {
 }
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "InteriorPoint"])
 def test_boxes_and_failures_in_float32_under_vmap(name):
     def solve(instance):
         unit = instance[2][0][0, 0]
         options = {"atol": 1e-5 * jnp.where(unit == 0, 1, unit), "max_steps": 3000, "throw": False}
         return alvi.solve(*instance, solver=getattr(alvi, name)(), **options)
 
-    hard = {} if name in ("ALAVI", "Newton", "Hybrid") else HELD_HARD
+    hard = {} if name in ("ALAVI", "Newton", "Hybrid", "InteriorPoint") else HELD_HARD
     cases = BOX_CASES | hard
     instances = {case: pair[0] for case, pair in cases.items()} | FAILURES
     batch = jax.vmap(solve)(jax.tree.map(lambda *x: np.array(x, "f4"), *instances.values()))
@@ -92,6 +92,7 @@ def planted_conic_problem(symmetric, slack):
     return (problem, np.ones(5), (matrix, offset, 0.0, 0.0)), u, (disc, cone, [plane], [0])
 
 
+@pytest.mark.slow_for("EALM", "Hybrid", "IPPEM", "Newton", "ProjectionProximal")
 @pytest.mark.parametrize("name", NAMES)
 def test_conic_constraints_and_a_regularizer(name):
     for symmetric, slack in ((1.0, 1e30), (0.0, 9.0)):

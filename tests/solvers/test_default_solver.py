@@ -19,6 +19,7 @@ CLASSICS = alvi.problems.classics()
 seeds = st.integers(0, 10**6)
 
 
+@pytest.mark.slow_except("kojima_shindo", "harker_pang", "forsaken")
 @pytest.mark.parametrize("name", CLASSICS)
 def test_classics_from_every_start(name):
     problem, starts, solutions = CLASSICS[name]
@@ -43,6 +44,7 @@ def solve_lp(c, A, b):
     return alvi.solve(problem, np.zeros(c.size), (np.zeros((c.size, c.size)), c), throw=False)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_badly_scaled_linear_programs_match_highs(seed):
     rng = np.random.default_rng(seed)
@@ -89,6 +91,7 @@ def test_newton_evaluates_the_operator_only_inside_the_domain():
     assert len(seen) > 5 and min(seen) >= 0
 
 
+@pytest.mark.slow_except("krylov")
 @pytest.mark.parametrize("linear_solver", ["auto", "dense", "krylov"])
 def test_linear_solvers_on_ncvi2(linear_solver):
     instance = alvi.problems.ncvi2(jax.random.key(0), 600)
@@ -97,6 +100,7 @@ def test_linear_solvers_on_ncvi2(linear_solver):
     assert ncvi_residual(instance, solution.value, solution.multipliers[0]) < 1e-8
 
 
+@pytest.mark.slow
 def test_float32_defaults_reach_the_rounding_floor():
     for seed in range(3):
         instance = alvi.problems.ncvi1(jax.random.key(seed), 100, dtype=jnp.float32)
@@ -109,6 +113,7 @@ def test_float32_defaults_reach_the_rounding_floor():
         assert np.all(abs(u - np.clip(u - force, 0, 1)) <= 2e-6 * terms)
 
 
+@pytest.mark.slow
 def test_no_dense_matrix_at_a_million_variables():
     problem, (start,), _ = alvi.problems.sun(10**6)
     program = jax.jit(lambda u0: alvi.solve(problem, u0, throw=False)).lower(start).compile()

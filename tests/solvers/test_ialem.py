@@ -84,6 +84,7 @@ def within_radius(u, args):
     return args[1], u
 
 
+@pytest.mark.slow
 def test_a_constraint_with_kinks_and_the_gradient_at_one():
     """The nearest point of a 1-norm ball has two entries, each lowered by the multiplier."""
     kinked = alvi.InCone(within_radius, alvi.sets.Epigraph(alvi.regularizers.L1()))

@@ -70,6 +70,7 @@ def test_signs_of_other_cones():
     close(p, [-1, 2, 0, -4])
 
 
+@pytest.mark.slow_for("gpu")
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_lanes_that_cannot_pivot_go_to_the_iterative_solver(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)  # it picks a loop or `vmap`

@@ -19,6 +19,7 @@ def sparsemax(z):
     return np.maximum(z - np.max((np.cumsum(ordered) - 1) / np.arange(1, z.size + 1)), 0)
 
 
+@pytest.mark.slow_for("simplex")
 @pytest.mark.parametrize(
     ("domain", "project"),
     [(alvi.sets.Box(-0.4, 0.3), lambda z: z.clip(-0.4, 0.3)), (alvi.sets.Simplex(), sparsemax)],
@@ -57,6 +58,7 @@ def test_an_unfinished_solve_returns_the_point_that_is_asked_for(keep, expected)
     close(alvi.solve(alvi.VI(shift), 0.0, 1.0, keep=keep, **options).value, expected)
 
 
+@pytest.mark.slow_for("0")
 @pytest.mark.parametrize("limit", [0, 3, 9])
 def test_the_step_limit_the_counts_and_the_history_cover_all_stages(limit):
     """Pivoting cannot invert this matrix, so Newton takes over."""
@@ -66,6 +68,24 @@ def test_the_step_limit_the_counts_and_the_history_cover_all_stages(limit):
     assert sum(stage.steps for stage in solution.stages) == solution.stats.steps <= limit
     assert solution.history.steps[-1] == solution.stats.steps
     assert solution.converged or solution.status == alvi.Status.max_steps
+
+
+def test_newton_and_alavi_hand_over_in_some_lanes_only():
+    """From 0, Newton sticks at a false minimum of Billups' residual. From 3 it does not."""
+    problem, options = alvi.problems.billups().problem, {"atol": 1e-10}
+    solution = jax.vmap(lambda u0: alvi.solve(problem, u0, **options))(jnp.array([[0.0], [3.0]]))
+    close(solution.value, np.full((2, 1), 1 + 1.01**0.5))
+    newton, alavi = (stage.steps for stage in solution.stages)
+    assert np.all(newton > 0) and alavi[0] > 0 == alavi[1]
+
+
+def test_policy_iteration_lays_a_string_on_an_obstacle():
+    """Unloaded, the string runs straight from each end to the tip of a spike."""
+    floor = np.where(np.arange(599) == 199, 1.0, -1.0)
+    problem = alvi.VI(lambda u, _: -jnp.diff(jnp.pad(u, 1), 2), alvi.sets.Box(floor))
+    solution = alvi.solve(problem, np.zeros(599))
+    assert stages_run(solution) == ["PolicyIteration"]
+    close(solution.value, np.interp(np.arange(1, 600), [0, 200, 600], [0, 1, 0]))
 
 
 def test_a_monotone_network_has_one_stage_which_keeps_to_the_limit():

@@ -23,6 +23,7 @@ def detour(path, pull):
 ROUND_A_POST = alvi.VI(detour, constraints=alvi.Inequality(lambda u, _: 1 - (u**2).sum(1)))
 
 
+@pytest.mark.slow_for("1-True")
 @pytest.mark.parametrize("with_multipliers", [True, False])
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_string_stays_on_its_side_of_a_post(side, with_multipliers):
@@ -43,6 +44,7 @@ def test_an_affine_problem_with_several_solutions_keeps_the_near_one():
         close(alvi.solve(problem, np.array([0.9999 * end])).value, end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "horizon"), [(True, 200), (False, 100)])
 def test_vehicles_that_have_long_come_to_rest(x64, horizon):
     """Their last speeds and forces are tiny beside the rounding of their positions."""
@@ -58,6 +60,7 @@ def test_vehicles_that_have_long_come_to_rest(x64, horizon):
         close(states, old, 0.05)
 
 
+@pytest.mark.slow
 def test_a_start_that_breaks_its_constraints_is_cold():
     """Its forces balance, since the broken rows have no multipliers yet."""
     instance = alvi.problems.ncvi2(jax.random.key(1), 500)

@@ -38,6 +38,7 @@ def test_interior_point_ends_exactly_complementary_in_any_unit():
         assert found.stats.steps <= 45
 
 
+@pytest.mark.slow
 def test_interior_point_in_float32_with_a_curved_constraint_and_a_bad_instance():
     """The nearest point of a quarter disc, which is empty for a negative radius."""
     disc = alvi.Inequality(lambda u, args: u @ u - args[1])
@@ -100,6 +101,7 @@ def put(volatility, n=300, steps=4):
     return values[n // 3], report
 
 
+@pytest.mark.slow
 def test_a_band_stays_in_jax_under_scan_and_grad():
     traced = jax.jit(jax.value_and_grad(put, has_aux=True)).trace(0.2)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()

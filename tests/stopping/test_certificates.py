@@ -8,6 +8,7 @@ import pytest
 import alvi_jax as alvi
 
 
+@pytest.mark.slow_for("default")
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [(alvi.ActiveSet(), "f4"), (None, "f8")],

@@ -87,6 +87,7 @@ def test_a_one_norm_budget_ends_at_exact_zeros():
         close(alvi.solve(problem, np.zeros(8), p).value, alvi.sets.L1Ball().project(p))
 
 
+@pytest.mark.slow_for("0.0")
 @pytest.mark.parametrize("origin", [0.0, 1.7e9])
 def test_a_conflict_is_seen_when_the_origin_is_inside_b(origin):
     def solve(gap):

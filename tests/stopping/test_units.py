@@ -28,12 +28,14 @@ SOLVED = [
 ]
 
 
+@pytest.mark.slow_for("second_order-float64-Newton-True", "simplex-float32-None-True")
 @pytest.mark.parametrize("family, dtype, solver, differentiate", SOLVED)
 @given(seed=st.integers(0, 10**6))
 def test_disguises_change_no_value_and_no_gradient(family, dtype, solver, differentiate, seed):
     result = planted.trial(family, dtype, solver, seed, differentiate)
     assert not result["false_verdict"] and not result["wrong_gradient"]
-    assert result["converged"] or solver is not None
+    assert result["converged"] or solver == "ALAVI"
+    assert result["has_gradient"] == result["converged"]
 
 
 @functools.cache
@@ -61,6 +63,7 @@ def test_a_solution_passes_and_fails_once_one_copy_is_off(family, seed, copy):
     assert not passes(family)(data, x, truth["p"])
 
 
+@pytest.mark.slow_for("start0--1000000000.0")
 @pytest.mark.parametrize("mask", [-1e9, -1e30, -np.inf])
 @pytest.mark.parametrize("start", [[0, 1, 0, 0], [0.25] * 4, [1, 0, 0, 0]])
 def test_masked_scores_leave_the_others_their_sparsemax(mask, start):
@@ -96,6 +99,7 @@ def costs_of(u, costs):
     return costs
 
 
+@pytest.mark.slow_for("0.0-1000000000000.0")
 @pytest.mark.parametrize("forbidden", [1e12, 1e20, 1e30])
 @pytest.mark.parametrize("start", [0.0, 0.5])
 def test_forbidden_routes_carry_nothing(forbidden, start):
@@ -133,6 +137,7 @@ def test_a_point_that_runs_away_along_a_null_direction_does_not_pass():
     assert not alvi.solve(problem, np.zeros(2), throw=False, max_steps=2000).converged
 
 
+@pytest.mark.slow
 def test_a_softmax_with_tiny_shares_converges():
     scores = np.array([0.0, -1, -12, -40])
     value = alvi.solve(

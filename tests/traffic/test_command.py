@@ -100,6 +100,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_exits_without_a_traceback(tmp_path):
     command = sys.executable, "-c", ENDLESS, "traffic", *write(tmp_path)

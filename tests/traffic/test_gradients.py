@@ -161,6 +161,7 @@ def test_classes_that_share_roads_have_a_derivative_of_their_total():
     assert jax.jvp(fn, (network.tolls,), (first_road,))[1] @ first_road == pytest.approx(-0.5)
 
 
+@pytest.mark.slow
 def test_an_equilibrium_that_cannot_be_found_has_no_derivative():
     def jump(flows, _):
         return jnp.where(flows > 2, 5.0, 1.0) + jnp.arange(LINKS, dtype=float)
