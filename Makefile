@@ -3,7 +3,7 @@ PYTHON ?= python3
 DATA ?=
 PYTEST = .venv-test/bin/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-all lint fusions docs bench bench-gpu
+.PHONY: demo test test-all lint fusions docs papers bench bench-gpu
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-plot/ready
@@ -26,6 +26,9 @@ fusions: .venv-pinned/ready
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict
+
+papers: .venv-plot/ready
+	.venv-plot/bin/python -m benchmarks papers
 
 bench: .venv-peers/ready
 	.venv-peers/bin/python -m benchmarks $(if $(DATA),--data $(DATA))

@@ -12,7 +12,7 @@ def jobs(data):
     """The arguments of each benchmark. Those that need the public sets come only with them."""
     plain = """first_call fusions alavi qp_layers network_layers learning affine complementarity
     equations estimates large games scaling memory units"""
-    found = {name: [] for name in plain.split()} | {"solvers": [RESULTS]}
+    found = {name: [] for name in plain.split()} | {"solvers": [RESULTS], "papers": [RESULTS]}
     if data:
         sets = "qp", "lcp", "friction", "sdp"
         found["test_sets"] = ["classics", *(data / name for name in sets)]

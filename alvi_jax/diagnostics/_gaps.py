@@ -1,4 +1,4 @@
-"""Gap functions: Fukushima's regularised gap, the dual gap, and ψ of the ALAVI paper's section 5.3."""
+"""Gap functions: the regularised gap, the dual gap, and ψ of the ALAVI paper."""
 
 from typing import Any
 
