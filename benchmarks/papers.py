@@ -59,7 +59,7 @@ def cost(sign, u, _):
 
 
 def selecting(method, sign):
-    """A solver for the harness. Its instances differ only in `args`, which is the limit on steps."""
+    """A solver for the harness. Its instances differ only in `args`, the limit on steps."""
 
     def solve(problem, u0, budget):
         options = {"solver": method, "max_steps": budget, "throw": False}
