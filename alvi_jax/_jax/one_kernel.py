@@ -29,7 +29,7 @@ _MOST_ARITHMETIC = 4000  # in the user's function, whose derivative takes a few 
 LARGEST_REDUCTION = 4095  # XLA gives larger ones to a library, which one kernel cannot call
 _PLAIN = (REARRANGING - {"gather", "sharding_constraint"}) | frozenset(
     """abs add add_any and argmax argmin atan2 ceil clamp cond cos cosh custom_jvp_call
-    custom_vmap_call div empty eq exp expm1 floor ge gt integer_pow iota is_finite jit
+    custom_vmap_call div empty eq exp exp2 expm1 floor ge gt integer_pow iota is_finite jit
     le log log1p logistic lt lt_to max min mul ne not one_minus_square optimization_barrier or pow
     pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem round rsqrt scan
     shift_left shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh unvmap_any
