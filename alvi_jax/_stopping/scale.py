@@ -14,6 +14,7 @@ from jax import Array
 from .._analysis.rounding import Perturbation, Perturbed
 from .._common.numerics import by_precision, divide, finite_or, max_norm, probe, tiny_of
 from .._jax.control import run_if
+from .._linalg.elimination import pick
 from .._model.kkt import KKT
 from ..sets._row_test import resolution, rounding_weight, secant_length
 from .tolerance import default_rtol
@@ -94,8 +95,8 @@ def measure(
         )
         new = fn((kkt.domain.perturbed(x, chosen(*moves)), p + p_move * dp * p_reach), by)[0]
         size = jnp.where(chosen(1, 1, 0, 0, 1) > 0, finite_or(jnp.abs(new - field)), jnp.abs(new))
-        own = jnp.arange(len(used), dtype=slot.dtype)[:, None] == slot
-        return jnp.maximum(found, jnp.where(own, size[None], 0.0))
+        largest = jnp.maximum(pick(found, slot), size)
+        return jax.lax.dynamic_update_index_in_dim(found, largest, slot, 0, allow_negative_indices=False)
 
     nothing = jnp.zeros((len(used), w.size), x.dtype)
     stacked = jax.lax.fori_loop(np.int32(0), np.int32(samples), sample, nothing)
