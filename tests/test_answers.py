@@ -56,6 +56,14 @@ def test_estimate_shows_what_is_not_determined():
     assert found["fixed"] < 1e-14 and np.all(found["line"] > 0.1)
 
 
+@pytest.mark.parametrize("domain", [sets.NonNegative(), sets.Simplex()])
+def test_estimate_sees_a_tie_from_its_end(domain):
+    """The first two entries can trade places, unless the second costs more."""
+    problem, end = alvi.VI(lambda u, costs: costs + u.sum() - 1, domain), at(jnp.eye(3)[0])
+    tied, alone = (error_estimate(problem, end, jnp.array([0, c, 1.0])) for c in (0, 1e-6))
+    assert np.all(tied[:2] > 0.1) and tied[2] < 1e-12 and np.all(alone < 1e-12)
+
+
 def test_estimate_of_a_fading_force_and_of_a_triple_root():
     problem = alvi.VI(lambda u, a: jnp.where(a > 0, -jax.nn.sigmoid(-u), (u - 1) ** 3))
     assert error_estimate(problem, at(20.0), 1.0) > 20

@@ -74,7 +74,7 @@ def minimising_players(kkt: KKT, players: Players, w: Array) -> Array:
     convex, entries = _is_convex(hessians), players.entries(kkt.primal.layout)
 
     def on_face(convex: Array) -> Array:
-        face = Face(kkt, w, [], None, is_dense(kkt)).scaled()
+        face = Face(kkt, w, [], None, is_dense(kkt), widest=True).scaled()
         return convex | _is_semidefinite(_reduced(face, entries, hessians))
 
     return run_if(~jnp.all(convex), on_face, convex)

@@ -29,6 +29,7 @@ from ..sets._row_test import rounding_weight
 from ..sets._second_order import AbstractSymmetricCone
 from .sides import Sides
 
+_NO_FORCE = 1e-12, 1e-5  # beside the terms of its row, in float64 and float32
 _WORTH_LENGTHENING = 30  # a step that could be this many times as long
 # A lengthened step may move a solution by this share of its size in its set, plus some roundings.
 _DRIFT, _ROUNDINGS = (1e-6, 3e-4), 30
@@ -74,9 +75,16 @@ class Face:
     """
 
     def __init__(
-        self, kkt: KKT, w: Array, moving: list[int], mu: Array | None, dense: bool
+        self,
+        kkt: KKT,
+        w: Array,
+        moving: list[int],
+        mu: Array | None,
+        dense: bool,
+        widest: bool = False,
     ) -> None:
-        """`moving` numbers the leaves of `kkt` that have tangents."""
+        """`moving` numbers the leaves of `kkt` that have tangents. A bound that is met with no
+        force on it counts as active, unless the `widest` face is asked for."""
         self.kkt, self.w = kkt, w = jax.lax.stop_gradient((kkt, w))
         self.mu, self.point, self.is_scaled, self.strict = mu, kkt.at(w), False, False
         self.sides = Sides(kkt, self.point.x, moving)
@@ -85,9 +93,18 @@ class Face:
         # Smoothing is a distance in the user's units, with unit steps.
         self.step = self._steps() if mu is None else jnp.ones_like(w)
         self.z = w - self.step * self.point.field
+        if widest:
+            self.z += self._inward()
         self.active, self._mixed = self._classified()
         self.row = self.column = (~self.active).astype(w.dtype)
         self.project = self._projector(kkt, self.z)
+
+    def _inward(self) -> Array:
+        """A move of z into the primal set, which any force beyond rounding outweighs."""
+        primal, z, step = self.kkt.primal, *(self.kkt.split(v)[0] for v in (self.z, self.step))
+        size = primal.pool(jnp.abs(self.point.x))
+        mu = by_precision(z, *_NO_FORCE) * jnp.where(size > 0, size, tiny_of(z) ** 0.25)
+        return jnp.pad(primal.prox(z, step, mu) - primal.prox(z, step), (0, self.kkt.m))
 
     def _with(self, **changes: Any) -> "Face":
         face = copy.copy(self)

@@ -103,9 +103,10 @@ def _rounding(face: Face) -> Array:
 def _correction(kkt: KKT, w: Array) -> tuple[Array, Array]:
     """Newton's step on the active face, and how far rounding could move each entry."""
     small = w.size <= _LARGEST_INVERSE
-    face = Face(kkt, w, [], None, small or is_dense(kkt)).scaled()
-    image, eps = kkt.prox(face.z, face.step), eps_of(w)
-    shift, free = jnp.where(face.active, image - w, 0.0), image == face.z
+    face = Face(kkt, w, [], None, small or is_dense(kkt), widest=True).scaled()
+    z, eps = w - face.step * face.point.field, eps_of(w)
+    image = kkt.prox(z, face.step)
+    shift, free = jnp.where(face.active, image - w, 0.0), image == z
     # Far from the origin, a force that matters may be too small to move the point.
     force = jnp.where(free, face.point.field, (w - image) / face.step)
     noise = _rounding(face) + jnp.where(free, 0.0, eps * kkt.pool(jnp.abs(w)) / face.step)

@@ -111,3 +111,14 @@ def test_no_gain_behind_a_nonconvex_constraint():
     found = games.deviation_gains(game, tuple(goals / (2 * jnp.linalg.norm(goals[0]))))
     assert found.converged
     np.testing.assert_allclose(found.gains, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("domain", "peak"),
+    [(sets.Box(0.0, 1.0), [0.0, 0.0]), (sets.Box(1.0, 2.0), [2.0, 1.0]), (sets.Simplex(), [1, 0])],
+)
+def test_a_bound_with_no_force_on_it_does_not_shelter_a_maximum(domain, peak):
+    peak = np.array(peak, float)
+    game = games.nash([lambda u, sign: sign * jnp.sum((u[0] - peak) ** 2)], [domain])
+    found = [games.is_local_nash(game, at((peak,)), sign)[0] for sign in (-1.0, 1.0)]
+    assert found == [False, True]
