@@ -66,7 +66,11 @@ class _OfArgs(eqx.Module):
     name: str = eqx.field(static=True)
 
     def __call__(self, u: Any, args: Any) -> Any:
-        return _coefficient(self.name, self.fn(args))
+        try:
+            return _coefficient(self.name, self.fn(args))
+        except TypeError as error:
+            error.add_note(f"`{self.name}` is a function of one argument, which is `args`.")
+            raise
 
 
 class _AbstractLinear(AbstractConstraint):
@@ -79,18 +83,16 @@ class _AbstractLinear(AbstractConstraint):
             for name, x in (("A", A), ("b", b))
         )
 
-    def _map_functions(self, fn: Callable[[Any], Any]) -> "_AbstractLinear":
-        return jax.tree.map(
-            lambda x: fn(x) if callable(x) else x, self, is_leaf=lambda x: x is not self
-        )
-
     def _traced(self, trace: Trace, u: Any) -> AbstractConstraint:
-        return self._map_functions(trace)
+        return jax.tree.map(
+            lambda x: trace(x) if callable(x) else x, self, is_leaf=lambda x: x is not self
+        )
 
     def _theta(self, u: Any, args: Any) -> Array:
         x = Layout.of(u, jax.tree.leaves(u)[0].dtype).flatten(u)
-        known = with_coefficients(self, u, args)
-        shape, b = matrix_shape(known.A), jnp.asarray(known.b, x.dtype)
+        # Functions are evaluated within Θ, where the adjoint keeps a failed instance's NaN in.
+        A, b = (part(u, args) if callable(part) else part for part in (self.A, self.b))
+        shape, b = matrix_shape(A), jnp.asarray(b, x.dtype)
         if len(shape) != 2 or shape[1] != x.size:
             raise ValueError(
                 f"`A` of `{type(self).__name__}` must have shape (rows, {x.size}), a column for "
@@ -101,19 +103,7 @@ class _AbstractLinear(AbstractConstraint):
                 f"`b` of `{type(self).__name__}` must be a scalar or have shape {shape[:1]}, an "
                 f"entry for each row of `A`, got {b.shape}."
             )
-        return matvec(known.A, x) - b
-
-
-def with_coefficients(constraint: Any, u: Any, args: Any) -> Any:
-    """The constraint with each `A` and `b` evaluated, so that no step computes them again."""
-
-    def is_linear(node: Any) -> bool:
-        return isinstance(node, _AbstractLinear)
-
-    def evaluated(node: Any) -> Any:
-        return node._map_functions(lambda fn: fn(u, args)) if is_linear(node) else node
-
-    return jax.tree.map(evaluated, constraint, is_leaf=is_linear)
+        return matvec(A, x) - b
 
 
 class LinearInequality(_AbstractLinear):

@@ -28,7 +28,6 @@ from ..sets import NonNegative
 from ..sets._base import AbstractTerm
 from ..sets._box import Everything
 from .blocks import Block, Conjugate, L1OnBox, Terms, bounded_dual, dual_cone
-from .constraints import with_coefficients
 from .problem import VI
 from .sparsity import Sparsity
 from .tracing import traced
@@ -300,7 +299,7 @@ def _close_constraint(
     index: int, constraint: Any, layout: Layout
 ) -> tuple[Callable[[Array], Array], Layout]:
     """The flat Θ of one constraint, and the layout of its value."""
-    layouts, constraint = [], with_coefficients(constraint, layout.unflatten(layout.zeros()), None)
+    layouts = []
 
     def theta(x: Array) -> Array:
         value = _real(f"constraints[{index}]", constraint._theta(layout.unflatten(x), None))
