@@ -24,6 +24,11 @@ def require_report(report: Any) -> None:
         raise ValueError(f"`report` must be `jnp.zeros(3)` for each instance, got {report!r}.")
 
 
+def report_axis(report: Any) -> int | None:
+    """The batch axis of a report that has a row for each instance. A single row is shared."""
+    return 0 if getattr(report, "ndim", 0) == 2 else None
+
+
 def linear_solve(matvec: Linear, b: Array, solve: Solve, reverse: bool, report: Any) -> Array:
     """A differentiable solve, whose transpose adds its verdict to the cotangent of `report`."""
 

@@ -16,6 +16,7 @@ from .._batching.scheduler import default_width, map_chunks, run_batch
 from .._common.checks import require_count
 from .._common.trees import stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
+from .._derivatives.report import report_axis, require_report
 from .._jax.compiling import compiled
 from .._jax.control import replace
 from .._jax.programs import Closed
@@ -31,7 +32,7 @@ from .explanation import checked
 from .saddles import off_saddles
 from .solve import Plan, make_plan
 
-_NAMES = ("problem", "u0", "args", "multipliers", "solver")
+_NAMES = ("problem", "u0", "args", "multipliers", "solver", "report")
 
 
 def _leaf_axes(name: str, spec: Any, tree: Any) -> list[int | None]:
@@ -66,7 +67,8 @@ def batch_axes(
     if len(specs) != 3:
         raise ValueError(f"`in_axes` must have entries for (problem, u0, args), got {in_axes!r}.")
     axes, sizes = [], {}
-    for name, spec, tree in zip(_NAMES, (*specs, 0, solver_axes), inputs, strict=False):
+    specs = *specs, 0, solver_axes, report_axis
+    for name, spec, tree in zip(_NAMES, specs, inputs, strict=False):
         found = _leaf_axes(name, spec, tree)
         if name == "solver" and spec is not None and all(axis is None for axis in found):
             raise ValueError(
@@ -110,7 +112,7 @@ def _solve_share(
 
     driver = stop_gradient(_filled(plan.driver, [leaf[0] for leaf in frozen]))
     width = width or default_width(driver, kkt, batched)
-    if plan.unrolled or any(isinstance(leaf, _Slot) for leaf in jax.tree.leaves(plan)):
+    if plan.unrolled or any(isinstance(leaf, _Slot) for leaf in jax.tree.leaves(plan.driver)):
 
         def run(index: Array, instance: list[Array]) -> Any:
             report(index, index < size)
@@ -121,9 +123,9 @@ def _solve_share(
         outcomes = run_batch(driver, frozen_build, frozen, width, report)
 
     def present(index: Array, one: tuple[list[Array], Any]) -> Solution:
-        bound, (own, problem) = build(one[0]), _filled((plan.driver, inputs[0]), one[0])
-        outcome = off_saddles(own, problem, bound, one[1])
-        return with_aux(plan.present(bound[0], outcome), problem, plan.throw)
+        bound, (own, problem) = build(one[0]), _filled((plan, inputs[0]), one[0])
+        outcome = off_saddles(own.driver, problem, bound, one[1])
+        return with_aux(own.present(bound[0], outcome), problem, plan.throw)
 
     return map_chunks(present, (batched, outcomes), width)
 
@@ -160,9 +162,12 @@ def _traced_instance(plan: Plan, inputs: Any, axes: tuple[int | None, ...]) -> t
         kind = jax.typeof(array)
         leaves[place] = jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
         slots[id(leaves[place])] = _Slot(index)
-    problem, u0, args, multipliers, solver = treedef.unflatten(leaves)
+    problem, u0, args, multipliers, solver, report = treedef.unflatten(leaves)
+    if report is not None:
+        require_report(report)
     problem = traced(problem, u0, args)
-    plan = trace_metric(replace(plan, driver=replace(plan.driver, solver=solver)), problem, args)
+    plan = replace(plan, driver=replace(plan.driver, solver=solver), report=report)
+    plan = trace_metric(plan, problem, args)
     parts = problem.trace_options(plan), (problem, u0, None, multipliers)
     plan, instance = jax.tree.map(lambda leaf: slots.get(id(leaf), leaf), parts)
     return plan, instance, arrays, [axes[i] for i in places]
@@ -187,6 +192,7 @@ def solve_batch(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     solver_axes: Any = None,
+    report: Any = None,
 ) -> Solution:
     """Solve many instances: `vmap` of `solve`, scheduled for the hardware, and differentiable.
 
@@ -203,13 +209,14 @@ def solve_batch(
             where they are, and others are spread over all local devices.
         solver_axes: The batch axes of the solver's arrays. With 0 each instance has its own, as in
             `solver=jax.vmap(alvi.Extragradient)(step_sizes)`.
+        report: `jnp.zeros((batch, 3))`, or `jnp.zeros(3)` for the counts over the batch.
     """
     require_problem(problem)
     plan = make_plan(solver, rtol, atol, max_steps, adjoint, throw, history, progress, keep)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size, 1)
         chunk_size = int(chunk_size)
-    inputs = (problem, u0, args, multipliers, plan.driver.solver)
+    inputs = (problem, u0, args, multipliers, plan.driver.solver, report)
     axes, batch = batch_axes(inputs, in_axes, solver_axes)
     arrays = [
         x for x in jax.tree.leaves(inputs) if eqx.is_array(x) and not isinstance(x, np.ndarray)

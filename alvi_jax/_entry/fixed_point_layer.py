@@ -12,6 +12,7 @@ from jax import Array
 from .._common.checks import require_count
 from .._common.trees import Layout, as_pytree_function, has_dtype, stop_gradient
 from .._derivatives.implicit import AbstractAdjoint, UnrolledAdjoint
+from .._derivatives.report import report_axis
 from .._derivatives.truncated import TruncatedAdjoint, static_tolerance
 from .._linalg import anderson
 from .._model.kkt import KKT
@@ -107,6 +108,8 @@ class FixedPointLayer(eqx.Module):
         leaves = jax.tree.leaves(z0)
         if not all(map(eqx.is_array_like, leaves)) or not sum(map(jnp.size, leaves)):
             raise TypeError(f"`z0` must be an array or a pytree of arrays, got {z0!r}.")
+        if has_dtype(z0, jnp.complexfloating):
+            raise TypeError("`z0` must be real: split complex variables into two real parts.")
         self.cell = as_pytree_function("cell", cell)
         dtype = working_dtype(VI(self.cell), z0, None)
         self.z0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), z0)
@@ -134,9 +137,10 @@ class FixedPointLayer(eqx.Module):
         z0, _ = warm_start(problem, self.z0, x, start)
         return solve_with(self._plan(), problem, z0, x, None, report)
 
-    def solve_batch(self, xs: Any, start: Any = None) -> Solution:
-        """The `Solution` for inputs, and any starts, with a leading batch axis."""
-        return jax.vmap(self.solve)(xs, start)
+    def solve_batch(self, xs: Any, start: Any = None, *, report: Any = None) -> Solution:
+        """The `Solution` for inputs, and any starts and reports, with a leading batch axis."""
+        axes = 0, report_axis(report)
+        return jax.vmap(lambda one, own: self.solve(*one, report=own), axes)((xs, start), report)
 
     def __call__(self, x: Any = None, *, key: Array | None = None) -> Any:
         """The fixed point. `key` is ignored; it lets the layer sit in `nn.Sequential`."""

@@ -28,7 +28,22 @@ def warm_start(problem: VI, u0: Any, x: Any, start: Any, batched: bool = False) 
     value = jax.tree.map(lambda leaf: jnp.asarray(leaf, layout.dtype), value)
     one = jax.tree.map(lambda leaf: leaf[0] if batched and leaf.ndim else leaf, value)
     layout.require_match(one, "Each `start`" if batched else "`start`", "the layer's value")
+    if is_solution:  # a sample that failed before must not fail again for that
+        value = jax.tree.map(_finite_or, value, jax.tree.map(jnp.asarray, u0))
+        multipliers = jax.tree.map(_finite_or, multipliers)
     return stop_gradient((value, multipliers or None))
+
+
+def _finite_or(array: Array, default: Any = 0) -> Array:
+    default = jnp.broadcast_to(jnp.asarray(default, array.dtype), array.shape)
+    return jnp.where(jnp.isfinite(array), array, default)
+
+
+def options_of(layer: Any) -> dict[str, Any]:
+    """A layer's arguments for `solve`, checked."""
+    names = "solver", "rtol", "atol", "max_steps", "adjoint", "throw"
+    make_plan(*(getattr(layer, name) for name in names), 0, False)
+    return {name: stop_gradient(getattr(layer, name)) for name in names}
 
 
 class EquilibriumLayer(eqx.Module):
@@ -70,11 +85,7 @@ class EquilibriumLayer(eqx.Module):
         self.problem, self.u0 = jax.tree.map(settle, (problem, u0))
         self.solver, self.adjoint, self.throw = solver, adjoint, throw
         self.rtol, self.atol, self.max_steps = rtol, atol, max_steps
-        make_plan(solver, rtol, atol, max_steps, adjoint, throw, 0, False)
-
-    def _options(self) -> dict[str, Any]:
-        names = ("solver", "adjoint", "rtol", "atol", "max_steps", "throw")
-        return {name: stop_gradient(getattr(self, name)) for name in names}
+        options_of(self)
 
     def solve(self, x: Any = None, start: Any = None, *, report: Any = None) -> Solution:
         """The whole `Solution` for one input.
@@ -84,15 +95,20 @@ class EquilibriumLayer(eqx.Module):
             report: As in `solve`.
         """
         u0, multipliers = warm_start(self.problem, self.u0, x, start)
-        return solve(self.problem, u0, x, multipliers=multipliers, report=report, **self._options())
+        return solve(
+            self.problem, u0, x, multipliers=multipliers, report=report, **options_of(self)
+        )
 
-    def solve_batch(self, xs: Any, start: Any = None) -> Solution:
-        """The `Solution` for inputs, and any starts, with a leading batch axis.
+    def solve_batch(self, xs: Any, start: Any = None, *, report: Any = None) -> Solution:
+        """The `Solution` for inputs, and any starts and reports, with a leading batch axis.
 
         One failed instance raises, unless the layer was built with `throw=False`.
         """
         u0, multipliers = warm_start(self.problem, self.u0, xs, start, batched=True)
-        axes, options = (None, None if start is None else 0, 0), self._options()
+        axes, options = (
+            (None, None if start is None else 0, 0),
+            options_of(self) | {"report": report},
+        )
         return solve_batch(self.problem, u0, xs, in_axes=axes, multipliers=multipliers, **options)
 
     def __call__(self, x: Any = None, *, key: Array | None = None) -> Any:

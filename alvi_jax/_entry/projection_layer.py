@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.trees import stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
+from .._derivatives.report import report_axis
 from .._model.constraints import AbstractConstraint
 from .._model.problem import VI
 from .._model.tracing import layout_of
 from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
 from ..sets import AbstractSet
-from .solve import make_plan, solve
+from .layer import options_of, warm_start
+from .solve import solve
 
 
 class _Offset(eqx.Module):
@@ -61,27 +62,35 @@ class ProjectionLayer(eqx.Module):
         self.domain, self.constraints = problem.domain, problem.constraints
         self.solver, self.adjoint, self.throw = solver, adjoint, throw
         self.rtol, self.atol, self.max_steps = rtol, atol, max_steps
-        make_plan(solver, rtol, atol, max_steps, adjoint, throw, 0, False)
+        options_of(self)
 
-    def solve(self, y: Any, args: Any = None, start: Any = None) -> Solution:
+    def problem(self, y: Any) -> VI:
+        """The problem whose solution is the nearest point to `y`, as the diagnostics need it."""
+        return VI(_Offset(y), self.domain, constraints=self.constraints)
+
+    def solve(self, y: Any, args: Any = None, start: Any = None, *, report: Any = None) -> Solution:
         """The whole `Solution` for one input.
 
-        `start` is a value shaped like `y`, or an earlier `Solution` with its multipliers.
+        Args:
+            start: A value shaped like `y`, or an earlier `Solution` with its multipliers.
+            report: As in `solve`.
         """
         leaves = jax.tree.leaves(y)
         if not leaves or not all(map(eqx.is_array_like, leaves)):
             raise TypeError(f"`y` must be a number, an array or a pytree of them, got {y!r}.")
-        layout = layout_of(VI(_Offset(None), self.domain, None, self.constraints), y, args)
-        y, multipliers = layout.unflatten(layout.flatten(y)), None
-        if isinstance(start, Solution):
-            start, multipliers = start.value, stop_gradient(start.multipliers)
-        if start is not None:
-            layout.require_match(start, "`start`", "`y`")
-        u0 = stop_gradient(y if start is None else layout.unflatten(layout.flatten(start)))
-        names = ("solver", "adjoint", "rtol", "atol", "max_steps", "throw")
-        options = {name: stop_gradient(getattr(self, name)) for name in names}
-        problem = VI(_Offset(y), self.domain, constraints=self.constraints)
-        return solve(problem, u0, args, multipliers=multipliers, **options)
+        layout = layout_of(self.problem(None), y, args)
+        y = layout.unflatten(layout.flatten(y))
+        problem = self.problem(y)
+        u0, multipliers = warm_start(problem, y, args, start)
+        return solve(problem, u0, args, multipliers=multipliers, report=report, **options_of(self))
+
+    def solve_batch(
+        self, ys: Any, args: Any = None, start: Any = None, *, report: Any = None
+    ) -> Solution:
+        """The `Solution` for inputs, and any `args`, starts and reports, with a batch axis."""
+        axes = eqx.if_array(0), report_axis(report)
+        solve_each = eqx.filter_vmap(lambda one, own: self.solve(*one, report=own), in_axes=axes)
+        return solve_each((ys, args, start), report)
 
     def __call__(self, y: Any, args: Any = None, *, key: Array | None = None) -> Any:
         """The nearest feasible point. `key` is ignored, and is there for `nn.Sequential`."""

@@ -105,7 +105,7 @@ def _judged(limits: Limits, run: Run, z: Array, image: Array, mixed: Any) -> tup
         mixing=where(turns_slow, jnp.minimum(old.last / residual, 1.0), old.mixing),
     )
     scalars = where(running, jnp.stack(new), run.scalars)
-    point = z if limits.checks_last else where(fast, image, z)
+    point = z if limits.checks_last else where(fast | (passes & (evals == 1)), image, z)
     return Run(where(better, point, run.best), scalars), accepted
 
 

@@ -25,7 +25,8 @@ class ActiveSet(AbstractPreset):
         if not pivoting.suits(kkt):
             raise ValueError(
                 "`ActiveSet` needs an affine operator, linear constraints, no regularizer, and a "
-                "domain made of boxes and simplices. Use the default solver."
+                "domain made of boxes and simplices. No private constraint may read another "
+                "player's strategy. Use the default solver."
             )
         return Exchanges(request.max_steps, pivoting.Pivoting.of(kkt), is_stage=False)
 

@@ -96,7 +96,9 @@ def measure(
         new = fn((kkt.domain.perturbed(x, chosen(*moves)), p + p_move * dp * p_reach), by)[0]
         size = jnp.where(chosen(1, 1, 0, 0, 1) > 0, finite_or(jnp.abs(new - field)), jnp.abs(new))
         largest = jnp.maximum(pick(found, slot), size)
-        return jax.lax.dynamic_update_index_in_dim(found, largest, slot, 0, allow_negative_indices=False)
+        return jax.lax.dynamic_update_index_in_dim(
+            found, largest, slot, 0, allow_negative_indices=False
+        )
 
     nothing = jnp.zeros((len(used), w.size), x.dtype)
     stacked = jax.lax.fori_loop(np.int32(0), np.int32(samples), sample, nothing)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._batching.scheduler import map_chunks
+from .._common.trees import has_dtype
 from .._entry.batch import batch_axes
 from .._jax.control import full_precision
 from .._jax.platforms import on_platform, platform_of
@@ -68,4 +69,6 @@ class Family:
     def checked(self, value: Any) -> Any:
         """One instance's answer, in the problem's dtype."""
         self.layout.require_match(value, "The solver's result", "`u0`")
+        if has_dtype(value, jnp.complexfloating):
+            raise TypeError("The solver's result must be real.")
         return self.layout.unflatten(self.layout.flatten(value))

@@ -93,6 +93,14 @@ def test_a_value_alone_is_judged_fairly_under_constraints():
     assert column(report, "refuses", "status") == ["refused"] * 3
 
 
+def test_a_complex_answer_is_an_error():
+    family = alvi.VI(lambda u, t: u - t), np.zeros(2), np.ones(2)
+    found = alvi.bench.compare(
+        {"mine": lambda _, u0, t: t.astype(complex)}, {"shift": family}, progress=False
+    )
+    assert not any(row["converged"] for row in found.rows) and "must be real" in str(found.results)
+
+
 def test_a_vast_point_cannot_round_its_residual_away():
     family = alvi.VI(lambda u, t: t, alvi.sets.SecondOrderCone()), *CLIPPING[1:]
     assert compare({"far": lambda *_: jnp.array([1e30, 0.0])}, family).results[0]["solved"] == 0

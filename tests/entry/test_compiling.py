@@ -11,6 +11,8 @@ import pytest
 
 import alvi_jax as alvi
 from alvi_jax._jax import compiling
+from alvi_jax._jax.programs import equations
+from alvi_jax._jax.workarounds import HAS_SMALL_CALLS
 from alvi_jax._model.kkt import bind
 
 from ..helpers import close, shift
@@ -136,3 +138,21 @@ def test_newton_passes_through_a_check():
     problem = alvi.VI(lambda u, _: (matrix @ (eqx.error_if(u, u[0] > 1e8, "lost") - 2)) @ matrix)
     solution = alvi.solve(problem, np.zeros(5), max_steps=50)
     close(solution.value, 2, 1e-3)
+
+
+@pytest.mark.skipif(not HAS_SMALL_CALLS, reason="this version of XLA has no such mark")
+@pytest.mark.parametrize("solver", [None, alvi.ALAVI(), alvi.Newton()])
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_small_solve_is_one_kernel(solver, power):
+    """One operation that the kernel lacks, anywhere in a solver, would split it up unnoticed."""
+    rows = alvi.LinearInequality(np.ones((1, 4)), 1.0)
+    problem = alvi.VI(
+        lambda u, t: (u if power == 1 else u**power) - t, alvi.sets.Box(0, 1), None, rows
+    )
+    traced = jax.jit(lambda t: alvi.solve(problem, 0 * t, t, solver=solver)).trace(np.ones(4))
+    (kernel,) = (e for e in equations(traced.jaxpr) if e.params.get("name") == "kernel")
+    loops = (
+        sum(e.primitive.name == "while" for e in equations(p))
+        for p in (traced.jaxpr, kernel.params["jaxpr"])
+    )
+    assert len(set(loops)) == 1

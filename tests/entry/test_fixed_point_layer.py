@@ -213,3 +213,26 @@ def test_a_layer_that_throws_does_so_in_its_gradient_too():
 def test_bad_input_is_named(name, call):
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         call()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_batch_has_a_report_for_each_instance_or_for_all(shared):
+    options = {"solver": alvi.FixedPoint(), "adjoint": alvi.TruncatedAdjoint(), "throw": False}
+    layers = (
+        alvi.EquilibriumLayer(alvi.VI(lambda z, x: z - jnp.log(x)), 0.0, atol=1e-9, **options),
+        alvi.FixedPointLayer(lambda z, x: jnp.log(x), 0.0),
+    )
+
+    def total(xs, report):
+        return sum(layer.solve_batch(xs, report=report).value.sum() for layer in layers)
+
+    expected = 2 * np.array([EXACT, DROPPED, EXACT])
+    expected = expected.sum(0) if shared else expected
+    slopes, report = jax.jit(jax.grad(total, (0, 1)))(np.array([2.0, -1, 4]), 0 * expected)
+    close(slopes, [1, 0, 0.5])
+    close(report, expected)
+
+
+def test_a_gradient_through_a_small_entry_is_not_cut_off_at_its_start():
+    layer = alvi.FixedPointLayer(lambda z, x: jnp.stack([1e-4 * z[1], 1e4 * x]), jnp.zeros(2))
+    close(jax.grad(lambda x: layer(x)[0])(1.0), 1)

@@ -42,6 +42,20 @@ def test_an_earlier_solution_is_a_warm_start():
     warm = layer.solve(y, 0.6, start=cold)
     close(warm.value, np.minimum(y, 0.6))
     assert warm.stats.steps == 1 < cold.stats.steps
+    failed = jax.tree.map(lambda x: x * np.nan if x.dtype == float else x, cold)
+    close(layer.solve(y, 0.6, start=failed).value, warm.value)
+
+
+def test_a_failed_sample_is_reported_and_keeps_its_nan_from_shared_weights():
+    def loss(weight, reports):
+        total = alvi.LinearEquality(np.ones((1, 3)), lambda demand: weight * jnp.sqrt(demand))
+        layer = alvi.ProjectionLayer(None, total, solver=alvi.ActiveSet(), throw=False)
+        found = layer.solve_batch(np.zeros((2, 3)), np.array([4.0, -1.0]), report=reports)
+        return jnp.sum(jnp.where(found.converged, found.value[:, 0], 0.0))
+
+    slope, reports = jax.jit(jax.grad(loss, (0, 1)))(1.0, jnp.zeros((2, 3)))
+    close(slope, 2 / 3)
+    close(reports, [[1, 0, 0], [0, 0, 1]])
 
 
 def test_bad_input_is_named():
@@ -52,6 +66,8 @@ def test_bad_input_is_named():
         layer(np.ones(4))
     with pytest.raises(ValueError, match="`start`"):
         layer.solve(np.ones(4), np.ones(2), start=np.ones(3))
+    with pytest.raises(TypeError, match="`b` is a function of one argument"):
+        alvi.ProjectionLayer(constraints=alvi.LinearEquality(A, lambda u, b: b))(A[0], 1.0)
     with pytest.raises(TypeError, match="`y`"):
         layer(None)
     with pytest.raises(ValueError, match="`A` must be a matrix"):
