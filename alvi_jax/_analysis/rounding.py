@@ -33,6 +33,7 @@ _CONSTANT, _COORDINATE, _TERM, _SUM = range(4)
 class _Mark(NamedTuple):
     kind: int
     rounded: bool
+    limited: bool = False  # whether a shift or a nonlinearity lies on the way to it
 
 
 _EXACT_CONSTANT = _Mark(_CONSTANT, False)
@@ -72,9 +73,11 @@ def _result_mark(eqn: Any, marks: list[_Mark]) -> _Mark:
     if _decides(eqn):
         return _EXACT_CONSTANT
     rounded = name not in _EXACT or any(mark.rounded for mark in marks)
+    curved = _is_curved(eqn, marks)
+    limited = curved or _shifts(eqn, marks) or any(mark.limited for mark in marks)
     if kinds and (name in _SUMMING or (name in _ADDING and kinds != [_COORDINATE])):
-        return _Mark(_SUM, rounded)
-    return _Mark(_TERM if _is_curved(eqn, marks) else max(kinds, default=_CONSTANT), rounded)
+        return _Mark(_SUM, rounded, limited)
+    return _Mark(_TERM if curved else max(kinds, default=_CONSTANT), rounded, limited)
 
 
 def _shifts(eqn: Any, marks: list[_Mark]) -> bool:
@@ -99,7 +102,7 @@ class Perturbed:
         self._program, shapes = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*at)
         self._treedef = jax.tree.structure(shapes)
         self._known: list[Any] = []  # the operands and results of each equation at `at`
-        self.is_plain, self.may_fade, self._sums = True, False, 0
+        self.may_fade, self._sums = False, 0
         names = {eqn.primitive.name for eqn in equations(self._program)}
         self.is_opaque = any(name == "while" or "callback" in name for name in names)
 
@@ -107,19 +110,20 @@ class Perturbed:
             name, results, curved = eqn.primitive.name, apply(eqn, operands), _is_curved(eqn, marks)
             self._known.append((operands, results))
             self._sums += name in _ADDING
-            self.is_plain &= not (curved or _shifts(eqn, marks))
             polynomial = name in _POLYNOMIAL or (name == "integer_pow" and eqn.params["y"] >= 0)
             self.may_fade |= curved and not polynomial
             return results, _result_mark(eqn, marks)
 
-        self.value = self._treedef.unflatten(self._run(at, record))
+        results, marks = self._run(at, record)
+        self.value = self._treedef.unflatten(results)
+        self.is_plain = not any(mark and mark.limited for mark in marks)
 
-    def _run(self, inputs: tuple[Array, ...], rule: Any) -> list[Any]:
+    def _run(self, inputs: tuple[Array, ...], rule: Any) -> tuple[list[Any], list[Any]]:
         def marked(eqn: Any, operands: list[Any], marks: list[Any]) -> tuple[list[Any], Any]:
             return rule(eqn, operands, [mark or _EXACT_CONSTANT for mark in marks])
 
         marks: list[Any] = [_Mark(_TERM if i else _COORDINATE, False) for i in range(len(inputs))]
-        return interpret(self._program, inputs, marks, marked, _body)[0]
+        return interpret(self._program, inputs, marks, marked, _body)
 
     def __call__(self, inputs: tuple[Array, ...], by: Perturbation) -> Any:
         known, slots, dtype = iter(self._known), iter(range(2 * self._sums)), inputs[0].dtype
@@ -156,7 +160,7 @@ class Perturbed:
                 results = [jnp.where(jnp.abs(results[0]) < least, least, results[0])]
             return results, mark
 
-        return self._treedef.unflatten(self._run(inputs, rule))
+        return self._treedef.unflatten(self._run(inputs, rule)[0])
 
 
 def _size(eqn: Any, index: int) -> int:

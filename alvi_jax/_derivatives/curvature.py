@@ -17,6 +17,7 @@ from .methods import is_dense
 # Pairs of constants hold the value for float64, then that for float32.
 _FLAT = 1e-8, 1e-4  # a scaled curvature this far below zero may be the error of the point
 _DEPENDENT = 1e-9, 1e-5  # the singular value below which unit normals are dependent
+_PENALTY = 1e5, 1e2  # its rounding stays below a flat curvature
 _PLAYERS_AT_ONCE = 32
 
 
@@ -75,13 +76,14 @@ def minimising_players(kkt: KKT, players: Players, w: Array) -> Array:
 
     def on_face(convex: Array) -> Array:
         face = Face(kkt, w, [], None, is_dense(kkt), widest=True).scaled()
-        return convex | _is_semidefinite(_reduced(face, entries, hessians))
+        return convex | _is_semidefinite_along(*_reduced(face, entries, hessians))
 
     return run_if(~jnp.all(convex), on_face, convex)
 
 
-def _reduced(face: Face, entries: np.ndarray, hessians: Array) -> Array:
-    """The scaled Hessians on the face, with its own curvature added.
+def _reduced(face: Face, entries: np.ndarray, hessians: Array) -> tuple[Array, Array | None]:
+    """The scaled Hessians on the set's face, with its own curvature added, and the unit normals of
+    the constraints that bind.
 
     A set's projection has a derivative P, which is 0 across the face and 1 along a flat one. In
     between, the face has the curvature 1 / P - 1. For a multiplier that is P / (1 - P).
@@ -92,7 +94,7 @@ def _reduced(face: Face, entries: np.ndarray, hessians: Array) -> Array:
     basis = _by_player(x_unit[None], entries).mT * slopes  # a move is this times any vector
     reduced = basis.mT @ hessians @ basis + slopes - slopes @ slopes
     if not kkt.m:
-        return reduced
+        return reduced, None
 
     def dual_slope(v: Array) -> Array:
         return face.project(jnp.append(0 * x, v))[kkt.n :]
@@ -109,7 +111,19 @@ def _reduced(face: Face, entries: np.ndarray, hessians: Array) -> Array:
     # A row that barely reads a player is only rounding there, and must not grow to unit length.
     lengths = jnp.linalg.norm(normals, axis=2, keepdims=True)
     normals = jnp.where(binding, normals / jnp.maximum(lengths, eps_of(x) ** 0.25), 0.0)
-    _, values, across = serial(lambda: jnp.linalg.svd(finite_or(normals), full_matrices=False))
-    across = jnp.where(values[:, :, None] > by_precision(x, *_DEPENDENT), across, 0.0)
-    along = jnp.eye(entries.shape[1], dtype=x.dtype)[None] - across.mT @ across
-    return along @ reduced @ along
+    return reduced, finite_or(normals)
+
+
+def _is_semidefinite_along(matrices: Array, normals: Array | None) -> Array:
+    """On the null space of the normals. A penalty on them mostly shows that without an SVD."""
+    if normals is None:
+        return _is_semidefinite(matrices)
+
+    def projected(passed: Array) -> Array:
+        _, values, across = serial(lambda: jnp.linalg.svd(normals, full_matrices=False))
+        across = jnp.where(values[:, :, None] > by_precision(values, *_DEPENDENT), across, 0.0)
+        along = jnp.eye(matrices.shape[-1], dtype=values.dtype)[None] - across.mT @ across
+        return passed | _is_semidefinite(along @ matrices @ along)
+
+    passed = _is_semidefinite(matrices + by_precision(normals, *_PENALTY) * normals.mT @ normals)
+    return run_if(~jnp.all(passed), projected, passed)

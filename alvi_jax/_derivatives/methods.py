@@ -16,7 +16,7 @@ from .._linalg import checked, range_space, relaxation
 from .._linalg import jacobian as jac
 from .._linalg.checked import Method, Result
 from .._linalg.newton_step import linear_solver_name
-from .._linalg.system import lu_solver
+from .._linalg.system import rough_solver
 from .._model.kkt import KKT
 from .._sparse.jacobian import plan_for
 from .._sparse.system import factor_sparse
@@ -86,7 +86,7 @@ class Solves(NamedTuple):
     def _by_lu(self, b: Array) -> Result:
         face = self.face
         if face.has_few_rows or face.jacobian is None:
-            inverse = lu_solver(self._oriented(face.matrix(self._delta)))
+            inverse = rough_solver(self._oriented(face.matrix(self._delta)))
         else:
             inverse = face.transposed_system().factor(face.jacobian.transposed(), self._delta)
             inverse = inverse if self.transposed else transpose(inverse)
@@ -170,11 +170,11 @@ def _peaceman_rachford(step: Array, inverse: Array, live: Array, shrink: float, 
     """Solves H x = b on the `live` entries, given (I + step H)⁻¹. It goes on while each round
     leaves less than the share `shrink` of the move."""
     tolerance = by_precision(b, 1e-13, 5e-7)
-
-    offset = 2 * step * (inverse @ b)
+    offset, signs = 2 * step * (inverse @ b), 2 * live - 1
+    reflection = 2 * inverse - jnp.eye(len(inverse), dtype=b.dtype)
 
     def advance(_: Any, z: Array) -> Array:
-        return (2 * live - 1) * (2 * (inverse @ z) - z + offset)
+        return signs * (reflection @ z + offset)
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         z, before, going, rounds = carry
@@ -185,7 +185,7 @@ def _peaceman_rachford(step: Array, inverse: Array, live: Array, shrink: float, 
         return z, move, going, rounds + 1
 
     first = (
-        (2 * live - 1) * offset,
+        signs * offset,
         jnp.full((), jnp.inf, b.dtype),
         jnp.ones((), bool),
         jnp.zeros((), jnp.int32),

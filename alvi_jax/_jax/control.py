@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
+from equinox.internal import unvmap_any, unvmap_max
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
@@ -50,6 +50,11 @@ def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:
 def in_any_lane(condition: Array) -> Array:
     """The condition itself, or under `vmap` whether it holds for any instance."""
     return unvmap_any(condition)
+
+
+def least_of_lanes(count: Array) -> Array:
+    """The integer itself, or under `vmap` the least of any instance."""
+    return -unvmap_max(-count)
 
 
 @custom_vmap

@@ -33,7 +33,7 @@ _PLAIN = (REARRANGING - {"gather", "sharding_constraint"}) | frozenset(
     le log log1p logistic lt lt_to max min mul ne not one_minus_square optimization_barrier or pow
     pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem round rsqrt scan
     shift_left shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh unvmap_any
-    reduce while xla_metadata_value xor""".split()
+    unvmap_max reduce while xla_metadata_value xor""".split()
 )
 _inside = contextvars.ContextVar("inside", default=False)
 

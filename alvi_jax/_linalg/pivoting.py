@@ -27,6 +27,7 @@ from .._model.kkt import KKT, Point
 from .._model.polyhedra import bounds, is_polyhedron, simplex_rows
 from .elimination import pick
 from .jacobian import Jacobians
+from .system import inverse_of
 
 _MAX_ROWS = 500
 _MAX_ROWS_WITH_BOUNDS = 256  # most bounds may be active, and each costs an exchange
@@ -120,7 +121,7 @@ class Pivoting(eqx.Module):
     @classmethod
     def of(cls, kkt: KKT) -> "Pivoting":
         jacobian = Jacobians(kkt, hoist=True).constant()
-        inverse, rows = serial(jnp.linalg.inv, jacobian.hessian), jacobian.rows
+        inverse, rows = inverse_of(jacobian.hessian), jacobian.rows
         if _has_bound_rows(kkt):
             rows = jnp.concatenate(
                 [rows, simplex_rows(kkt.primal), jnp.eye(kkt.n, dtype=rows.dtype)]

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, divide, max_norm
-from .._jax.lapack import serial
 from .._model.kkt import KKT
 from . import checked, pivoting
 from .jacobian import DenseJacobian, Linear, is_small
-from .system import lu_solver
+from .system import inverse_of, rough_solver
 
 _LEAST_SIZE = 16  # below this, little time is saved for what must be compiled
 # The scales are rough, so only a system that is well conditioned in them is trusted.
@@ -44,11 +43,8 @@ def solve(
     `matvec` is the product with J in those entries, and the identity in the others.
     """
     scale, jacobian = _scaled(jacobian)
-    inverse, rows, (x_fixed, p_fixed) = (
-        serial(jnp.linalg.inv, jacobian.hessian),
-        jacobian.rows,
-        kkt.split(fixed),
-    )
+    inverse, rows = inverse_of(jacobian.hessian), jacobian.rows
+    x_fixed, p_fixed = kkt.split(fixed)
     active = ~p_fixed
     if not kkt.primal.is_everything:
         rows = jnp.concatenate([rows, jnp.eye(kkt.n, dtype=b.dtype)])
@@ -60,7 +56,7 @@ def solve(
     used = active[chosen]
     identity = jnp.eye(used.size, dtype=b.dtype)
     block = jnp.where(used[:, None] & used[None, :], coupling[chosen][:, chosen], identity)
-    solve_block = lu_solver(block)
+    solve_block = rough_solver(block)
 
     def approximate(side: Array) -> Array:
         x_side, p_side = kkt.split(jnp.where(fixed, 0.0, side))

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, divide, eps_of, max_norm, norm, probe, sizes
-from .._jax.control import in_any_lane
-from .._jax.lapack import serial
+from .._jax.control import in_any_lane, least_of_lanes, select
 from .._model.kkt import KKT
 from . import anderson
 from .jacobian import Linear
+from .system import inverse_of
 
 _SIZES = range(64, 1025)  # smaller problems are quick anyway, and larger ones costly to invert
 _ROUND = 4  # steps between checks
@@ -60,8 +60,10 @@ def _iterate(
 
     def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         state, least, going, steps = carry
-        end = jnp.minimum(steps + _ROUND, limit)
-        state = jax.lax.fori_loop(steps, end, lambda _, state: step(state), state)
+        # A count of each instance's own would cost a select of the state at every step.
+        allowed = steps < limit
+        end = least_of_lanes(jnp.where(allowed, jnp.minimum(steps + _ROUND, limit), steps + _ROUND))
+        state = select(allowed, jax.lax.fori_loop(steps, end, lambda _, s: step(s), state), state)
         point, move, length = state[:3]
         small = max_norm(move) <= until.rtol * max_norm(point) + until.atol * jnp.minimum(length, 1)
         distance = norm(move) / length
@@ -73,13 +75,13 @@ def _iterate(
         one_round,
         (first, jnp.full((), jnp.inf, like.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)),
     )
-    return state, steps
+    return state, jnp.minimum(steps, limit)
 
 
 def resolvent(matrix: Array) -> tuple[Array, Array]:
     """A step s that suits H, and (I + s H)⁻¹."""
     step = divide(len(matrix) ** 0.5, norm(matrix), 1.0)
-    return step, serial(jnp.linalg.inv, jnp.eye(len(matrix), dtype=matrix.dtype) + step * matrix)
+    return step, inverse_of(jnp.eye(len(matrix), dtype=matrix.dtype) + step * matrix)
 
 
 def split(
@@ -87,14 +89,14 @@ def split(
 ) -> tuple[Array, Array]:
     """Peaceman and Rachford's method for an affine operator whose value at `x` is `force`, as in
     Winston and Kolter, "Monotone Operator Equilibrium Networks". `prox` must take `step`."""
-    pull = x + step * force
+    pull, push = x + step * force, x - step * force
+    reflection = 2 * inverse - jnp.eye(len(inverse), dtype=inverse.dtype)
 
     def advance(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point = prox(old[0])
-        move = 2 * (x + inverse @ (2 * point - old[0] - pull) - point)
-        return old[0] + move, move, step
+        z = push + reflection @ (2 * prox(old[0]) - old[0] - pull)
+        return z, z - old[0], step
 
-    (z, _, _), steps = _iterate(advance, (prox(x - step * force), x, step), x, until)
+    (z, _, _), steps = _iterate(advance, (push, x, step), x, until)
     return prox(z), steps
 
 

@@ -23,6 +23,8 @@ from .elimination import eliminate
 from .jacobian import DenseJacobian, Linear, can_eliminate, materialize, times
 from .scaling import Scaling
 
+_SMALL_INVERSE = 64
+
 
 def _prox_derivative(block: Block, z: Array, step: Array, mu: Any) -> Linear:
     if block.separable:
@@ -62,17 +64,27 @@ def row_echelon(wide: Array) -> Array:
     return jax.lax.platform_dependent(wide, cpu=at_once, default=by_square)
 
 
+def _solve_columns(matrix: Array, sides: Array) -> Array:
+    """The right-hand sides are reduced along with the matrix."""
+    upper, reduced = jnp.split(row_echelon(jnp.hstack([matrix, sides])), [len(matrix)], axis=1)
+    return serial(
+        functools.partial(jax.lax.linalg.triangular_solve, left_side=True), upper, reduced
+    )
+
+
+def inverse_of(matrix: Array) -> Array:
+    return _solve_columns(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
 def solve_once(matrix: Array) -> Linear:
-    """For one right-hand side, which is reduced along with the matrix."""
     if in_one_kernel():
         return functools.partial(eliminate, matrix)
+    return lambda b: _solve_columns(matrix, b[:, None])[:, 0]
 
-    def solve(b: Array) -> Array:
-        upper, reduced = jnp.split(row_echelon(jnp.hstack([matrix, b[:, None]])), [b.size], axis=1)
-        triangular = functools.partial(jax.lax.linalg.triangular_solve, left_side=True)
-        return serial(triangular, upper, reduced)[:, 0]
 
-    return solve
+def rough_solver(matrix: Array) -> Linear:
+    """For solves that are refined. A small inverse takes fewer kernels than its factors do."""
+    return inverse_of(matrix).__matmul__ if len(matrix) <= _SMALL_INVERSE else lu_solver(matrix)
 
 
 @dataclasses.dataclass

@@ -18,6 +18,7 @@ from .._model.kkt import KKT, Point
 from .._solvers.active_set import Exchanges
 from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, AbstractSolver, Request, count
 from .._solvers.chain import Chain
+from .._solvers.fixed_point import Iteration
 from .._stopping.certificate import Search, certifiable_rows
 from .._stopping.tolerance import Tolerance
 from . import solution as codes
@@ -90,6 +91,7 @@ class Driver(eqx.Module):
         return not self.solver._traits(kkt).needs_lapack and is_light(program)
 
     def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+        kkt = self.solver.collapsed(kkt) if isinstance(self.solver, Iteration) else kkt
         return self.finish(kkt, self.advance(kkt, self.start(kkt, x0, p0)))
 
     def run_alone(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:

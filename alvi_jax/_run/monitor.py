@@ -138,6 +138,8 @@ class Test(NamedTuple):
         progress = stepping & (quality.score < old.least_score - _PROGRESS)
         setback = (old.task == 0) & (quality.score > old.quality.score)
         least = jnp.where(setback, jnp.maximum(old.least_score, quality.score), old.least_score)
+        # Beside a point that passes with its zeros, it is no progress that their noise shrinks.
+        least = jnp.where(snapping & cleaner, quality.score, least)
         new = replace(
             old,
             evals=old.evals + evals,
@@ -153,7 +155,7 @@ class Test(NamedTuple):
         failure = self._failure(new, report, size)
         ending = (failure != codes.RUNNING) | (report.signal == STALLED)
         idle = steps - new.progress_at >= jnp.maximum(report.polish_patience, steps // 10)
-        finished = tolerance.satisfies(best_quality, report.signal == CHECK)
+        finished = tolerance.satisfies(best_quality, (report.signal == CHECK) | snapping)
         finished |= tolerance.accepts(*best_quality[:2]) & (idle | ending)
         if scale is None:
             return replace(

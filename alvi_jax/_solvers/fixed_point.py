@@ -5,9 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._common.checks import require_count
 from .._common.numerics import by_precision
+from .._jax.control import replace
 from .._linalg import relaxation
 from .._linalg.jacobian import Jacobians
 from .._model.kkt import KKT, Point
@@ -47,6 +49,7 @@ class FixedPoint(AbstractPreset):
 
 class Iteration(AbstractDirect):
     tolerance: Tolerance
+    matrix: Array | None  # that of an affine G
     resolvent: tuple[Array, Array] | None
     memory: int | None = eqx.field(static=True)  # None in a chain, where it gives up unless fast
 
@@ -56,11 +59,20 @@ class Iteration(AbstractDirect):
 
     @classmethod
     def of(cls, kkt: KKT, request: Request, memory: int | None = None) -> "Iteration":
-        resolvent, structure = None, kkt.structure
+        matrix, resolvent, structure = None, None, kkt.structure
         inverts = kkt.n <= _LARGEST_INVERSE or structure.strongly_monotone
         if structure.affine and inverts and not relaxation.contracts(kkt):
-            resolvent = relaxation.resolvent(Jacobians(kkt, hoist=True).constant().hessian)
-        return cls(request.max_steps, request.tolerance, resolvent, memory)
+            matrix = Jacobians(kkt, hoist=True).constant().hessian
+            resolvent = relaxation.resolvent(matrix)
+        return cls(request.max_steps, request.tolerance, matrix, resolvent, memory)
+
+    def collapsed(self, kkt: KKT) -> KKT:
+        """A `MonotoneOperator` as one product with its matrix, in place of five. A function of the
+        user's is always judged as it is written."""
+        if self.matrix is None or not kkt.structure.strongly_monotone:
+            return kkt
+        offset = kkt.operator(kkt.primal.layout.zeros())
+        return replace(kkt, operator=Partial(lambda A, b, x: A @ x + b, self.matrix, offset))
 
     def _traits(self, kkt: KKT) -> Traits:
         stages = (("FixedPoint", None),)

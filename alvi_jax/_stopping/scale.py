@@ -103,7 +103,8 @@ def measure(
     nothing = jnp.zeros((len(used), w.size), x.dtype)
     stacked = jax.lax.fori_loop(np.int32(0), np.int32(samples), sample, nothing)
     found = {kind: stacked[slot] for slot, kind in enumerate(used)}
-    terms, doubt = found[_TERMS] * (1 / length), jnp.zeros_like(w)
+    terms = found[_TERMS] * (1 / length)
+    doubt = terms * (0.0 if kkt.domain.is_everything else resolution(x))  # projections round
     if not fn.is_plain:
         # Within a loop or a callback nothing is limited, and a secant may dwarf the slope.
         doubt = found[_DOUBT] * (1 / rtol)
