@@ -6,6 +6,7 @@ problem itself is never rescaled: the scales act through the steps of the proxes
 The sweeps hold the row scales and the column scales as one array, which halves their kernels.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import divide, finite_or, probe, tiny_of, typical
-from .._jax.one_kernel import map_rows
+from .._jax.one_kernel import LARGEST_REDUCTION, map_rows
 from .._model.kkt import KKT, Point
 from .forces import mean_where, without_masks
 from .jacobian import DenseJacobian, Linear, along_rows
@@ -94,7 +95,10 @@ def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, support: Support | None
 
     def norms(reduce: Callable[..., Array], hessians: Array, rows: Array, scales: Array) -> Array:
         pairs = hessians, scales[::-1]
-        return scales * map_rows(lambda pair: along_rows(reduce, pair[0], rows, pair[1]), pairs)
+        each = functools.partial(along_rows, reduce, rows=rows)
+        if 2 * max(hessians[0].size, rows.size) <= LARGEST_REDUCTION:
+            return scales * jax.vmap(each)(pairs[0], v=pairs[1])
+        return scales * map_rows(lambda pair: each(pair[0], v=pair[1]), pairs)
 
     live, roots = (
         jnp.stack([support.live] * 2),

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._common.numerics import divide, finite_or, probe
-from ..._jax.one_kernel import map_rows
 from ..._model.kkt import KKT, Point
 
 _NEAR = 0.1  # the relative distance from a solution
@@ -32,8 +31,8 @@ def is_near_solution(kkt: KKT, point: Point) -> Array:
 
 def _row_terms(kkt: KKT, point: Point) -> Array:
     x = point.x
-    slopes = map_rows(lambda v: jax.jvp(kkt.theta, (x,), (v,))[1], jnp.stack([x, x * probe(x)]))
-    return jnp.max(finite_or(jnp.abs(slopes)), axis=0)
+    slopes = (jax.jvp(kkt.theta, (x,), (v,))[1] for v in (x, x * probe(x)))
+    return jnp.maximum(*(finite_or(jnp.abs(slope)) for slope in slopes))
 
 
 def lacks_multipliers(kkt: KKT, point: Point) -> Array:
