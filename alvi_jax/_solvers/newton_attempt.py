@@ -34,6 +34,7 @@ _REFINE_EVERY = 4  # steps; fewer than an ordinary attempt's patience
 _GENTLE = 1e-6  # the share of a step that a start without its multipliers moves
 _ACTIVE = 0.03  # for such a start, the slack of an active row over the unbalanced force
 _OVERSHOOT = 100  # the growth in the merit at which the first move is shortened
+_MAX_FIRST_TRIALS = 12
 _LEAST_MOVE = 1e-4, 0.1  # in float64 and float32: the share of an entry that its terms should move
 SEEK_MULTIPLIERS = -1  # the index of the attempt that such a start gets first
 
@@ -142,8 +143,10 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
     """Attempt number `index`, from `start`."""
     kkt = linear.kkt
     scaling, cost = linear.scaling(start)
-    if _shares_steps(kkt):
+    most_trials = _MAX_FIRST_TRIALS
+    if _shares_steps(kkt):  # a stretched step is long on purpose, so it is not shortened
         scaling = select(index >= 2, _stretched(linear, scaling, start), scaling)
+        most_trials = jnp.where(index >= 2, 1, most_trials)
     gentle = index == SEEK_MULTIPLIERS
     distance = rms(kkt.natural_map(start, scaling.step) / scaling.column)
     mu = jnp.where(_is_smooth(index) & (not _is_plain(kkt)), distance, 0.0)
@@ -161,11 +164,9 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
         # A later attempt starts where the residual understates the distance to a solution.
         mu *= 10.0 ** jnp.minimum(index // 2, 3).astype(mu.dtype)
         iterate, merit, trials = *trial(1.0), 1
-    elif _shares_steps(kkt):  # the step is already that of the stiffest entry
-        iterate, merit, trials = *trial(1.0), 1
     else:
         iterate, merit, trials = jax.lax.while_loop(
-            lambda carry: (carry[1] > _OVERSHOOT * distance) & (carry[2] < 12) | (carry[2] == 0),
+            lambda c: (c[1] > _OVERSHOOT * distance) & (c[2] < most_trials) | (c[2] == 0),
             shorten,
             (Iterate(move, mu, start), mu, count(0)),
         )

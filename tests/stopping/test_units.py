@@ -38,6 +38,13 @@ def test_disguises_change_no_value_and_no_gradient(family, dtype, solver, differ
     assert result["has_gradient"] == result["converged"]
 
 
+def test_a_first_move_beside_a_simplex_does_not_overshoot_an_exponential():
+    """In these draws the units span 1e15, and a whole step along the force nearly overflows."""
+    for seed in (23, 44, 95):
+        result = planted.trial("simplex", F64, None, seed, differentiate=False)
+        assert result["converged"] and not result["false_verdict"] and result["steps"] < 500
+
+
 @functools.cache
 def passes(family):
     @jax.jit
