@@ -100,7 +100,7 @@ def typical(sizes: Array) -> Array:
 
 def all_finite(*vectors: Array) -> Array:
     """v - v is NaN unless v is finite. XLA takes fewer kernels to reduce numbers than booleans."""
-    return functools.reduce(jnp.add, (jnp.sum(v - v) for v in vectors if v.size), 0.0) == 0
+    return jnp.equal(functools.reduce(jnp.add, (jnp.sum(v - v) for v in vectors)), 0)
 
 
 def finite_or(x: Array, default: Any = 0.0) -> Array:
