@@ -190,20 +190,25 @@ def memory_growth(steps=500):
         eqx.nn.Conv2d(4, 4, 3, padding=1, key=key),
     )
     cell = eqx.Partial(lambda conv, z, x: jnp.tanh(conv(z) + x), conv)
-    problem = alvi.VI(alvi.MonotoneConv(4, 4, key=key), alvi.sets.NonNegative())
+    operators = alvi.MonotoneConv(4, 4, key=key), alvi.MonotoneOperator(16, 16, key=key)
+    images, vectors = (alvi.VI(operator, alvi.sets.NonNegative()) for operator in operators)
+    rows = alvi.LinearInequality(jax.random.normal(key, (8, 16), F32), jnp.ones(8, F32))
+    flat = jax.random.normal(key, (4, 16), F32)
 
     @eqx.filter_jit
-    def step(layer):
+    def step(layer, xs):
         gradient = eqx.filter_grad(lambda layer: jnp.mean((jax.vmap(layer)(xs) - 0.5) ** 2))(layer)
         return eqx.apply_updates(layer, jax.tree.map(lambda g: -0.1 * g, gradient))
 
-    for name, layer in (
-        ("`FixedPointLayer`", alvi.FixedPointLayer(cell, z0)),
-        ("`MonotoneConv`", alvi.EquilibriumLayer(problem, z0)),
+    for name, layer, inputs in (
+        ("`FixedPointLayer`", alvi.FixedPointLayer(cell, z0), xs),
+        ("`MonotoneConv`", alvi.EquilibriumLayer(images, z0), xs),
+        ("`MonotoneOperator`", alvi.EquilibriumLayer(vectors, 0 * flat[0]), flat),
+        ("`ProjectionLayer`", alvi.ProjectionLayer(None, rows, solver=alvi.ActiveSet()), flat),
     ):
         resident = []
         for _ in range(steps):
-            layer = jax.block_until_ready(step(layer))
+            layer = jax.block_until_ready(step(layer, inputs))
             resident.append(resident_megabytes())
         yield name, f"{resident[-1] - resident[9]:.0f} MB"
 
