@@ -26,6 +26,7 @@ _SNAPS = 4  # zeroing the entries of one row can show up the next
 _NOISE = 1e-4  # a residual is noise at this share of the first one, or of the largest term
 _VANISHING = 1e-3  # near a solution, only a row that vanishes there has an error above this
 _UNBALANCED = 0.03  # the error of a row whose terms hardly cancel
+_ALL_BUT_POLISHED = 1e-3  # of the default tolerance
 _STEPPING = -1
 
 
@@ -138,8 +139,9 @@ class Test(NamedTuple):
         progress = stepping & (quality.score < old.least_score - _PROGRESS)
         setback = (old.task == 0) & (quality.score > old.quality.score)
         least = jnp.where(setback, jnp.maximum(old.least_score, quality.score), old.least_score)
-        # Beside a point that passes with its zeros, it is no progress that their noise shrinks.
-        least = jnp.where(snapping & cleaner, quality.score, least)
+        # Beside a point that is all but polished, it is no progress that its zeros' noise shrinks.
+        polished = quality.excess < _ALL_BUT_POLISHED * default_rtol(w)
+        least = jnp.where(snapping & cleaner & polished, quality.score, least)
         new = replace(
             old,
             evals=old.evals + evals,

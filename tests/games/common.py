@@ -5,7 +5,7 @@ import numpy as np
 
 import alvi_jax as alvi
 
-GAME, START, _ = alvi.problems.selection_game()
+GAME, START = alvi.problems.selection_game().problem, np.array([40.0, 40.0])
 LOWER, UPPER = np.array([11.0, 10.0]), np.array([60.0, 50.0])
 BEST, WORST = np.array([11.0, 10.0]), np.array([60.0, 10.0])
 
