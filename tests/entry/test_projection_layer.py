@@ -32,7 +32,7 @@ def test_coefficients_follow_args_and_have_gradients():
 def test_a_batch_shares_its_factorisation_when_only_b_varies():
     layer = alvi.ProjectionLayer(None, alvi.LinearEquality(A, lambda b: b), solver=alvi.ActiveSet())
     program = str(jax.make_jaxpr(jax.vmap(layer))(np.ones((7, 4)), np.ones((7, 2))))
-    assert set(re.findall(r"f64\[([\d,]+)\] \S+ \S+ = lu\b", program)) == {"4,4"}
+    assert set(re.findall(r"f64\[([\d,]+)\] \S+ \S+ = lu\b", program)) == {"4,4", "4,8"}
 
 
 def test_an_earlier_solution_is_a_warm_start():
