@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class Worker:
-    """The thread starts at the first job, and ends when this object does.
+    """The thread starts at the first job, and ends when this object or the process does.
 
     An executor would not do: it refuses jobs once the main thread has finished.
     """
@@ -19,7 +19,7 @@ class Worker:
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._thread = threading.Thread(target=_serve, args=(self._jobs,), daemon=True)
-        weakref.finalize(self, self._jobs.put, None).atexit = False
+        weakref.finalize(self, _end, self._jobs, self._thread)
 
     def run(self, job: Callable[[dict[Any, Any]], T]) -> T:
         """`job(kept)`, where `kept` is a dict that the thread owns."""
@@ -28,6 +28,13 @@ class Worker:
         reply: Future[T] = Future()
         self._jobs.put((job, reply))
         return reply.result()
+
+
+def _end(jobs: queue.SimpleQueue[Any], thread: threading.Thread) -> None:
+    """At exit Python would drop what a daemon still holds from the main thread, so this waits."""
+    jobs.put(None)
+    if thread.is_alive() and thread is not threading.current_thread():
+        thread.join()
 
 
 def _serve(jobs: queue.SimpleQueue[Any]) -> None:

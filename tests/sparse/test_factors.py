@@ -1,6 +1,8 @@
 """Sparse and banded solves, against NumPy's dense ones."""
 
 import gc
+import subprocess
+import sys
 import threading
 
 import jax
@@ -20,6 +22,8 @@ from alvi_jax._sparse.jacobian import plan_for
 from alvi_jax._sparse.pattern import Pattern
 from alvi_jax._sparse.solver import SparseSolver
 from alvi_jax._sparse.system import factor_sparse
+
+from ..conftest import ROOT
 
 N = 120
 SHUFFLE = np.random.default_rng(0).permutation(N)
@@ -116,3 +120,18 @@ def test_a_batch_shares_one_thread_which_ends_with_its_solver():
     gc.collect()
     thread.join(30)
     assert not thread.is_alive()
+
+
+def test_factors_serve_a_late_thread_and_let_the_process_end_cleanly():
+    code = """import sys, threading, numpy as np
+from tests.sparse.test_factors import HostFactors, cycle
+matrix, pattern, values = cycle()
+factors = HostFactors(pattern)
+def late():
+    threading.main_thread().join()
+    print(np.allclose(matrix @ factors.solve(2 * values, np.ones(30)), 0.5))
+factors.solve(values, np.ones(30))
+threading.Thread(target=late).start()
+sys.exit(0)"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert (done.returncode, done.stdout.strip(), done.stderr) == (0, "True", "")
