@@ -5,6 +5,7 @@ lexicographic derivative. Ties then agree with each other: max(u, 0) + min(u, 0)
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,17 @@ def _equal(x: Array, y: Array) -> Array:
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     return jnp.asarray((x == y) & ~(jnp.abs(dx - dy) > 0), x.dtype), jnp.zeros_like(dx - dy)
+
+
+@jax.custom_jvp
+def _greater(x: Array, y: Array) -> Array:
+    return jnp.asarray(x > y, x.dtype)
+
+
+@_greater.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    return jnp.asarray((x > y) | ((x == y) & (dx > dy)), x.dtype), jnp.zeros_like(dx - dy)
 
 
 def _largest(larger: Any, x: Array, axes: tuple[int, ...]) -> Array:
@@ -124,6 +136,9 @@ def _with_ties_broken(jaxpr: Any, moving: list[Any], means_only: bool, larger: A
     varying = flow.after(
         nodes((), moving), lambda node: is_inexact(node[1]) and maker(node) != "stop_gradient"
     )
+    uses = defaultdict(set)  # the primitives that each set of operands goes to
+    for node, eqn in flow.makers.items():
+        uses[frozenset(nodes(node[0], eqn.invars))].add(maker(node))
     for node, eqn in flow.makers.items():
         operands = nodes(node[0], eqn.invars)
         if varying.isdisjoint(operands) or not (is_real(eqn.invars[0]) and eqn.invars[0].aval.size):
@@ -132,6 +147,11 @@ def _with_ties_broken(jaxpr: Any, moving: list[Any], means_only: bool, larger: A
         # A gradient inside the function finds the larger piece by comparing it with the maximum.
         if maker(node) == "eq" and larger is _larger and {"max", "min"} & {*map(maker, operands)}:
             fn = lambda x, y: _equal(x, y) > 0  # noqa: E731
+        # JAX 0.12 compares the two pieces with each other instead.
+        used = uses[frozenset(operands)]
+        if larger is _larger and {"eq", "gt"} <= used and {"max", "min"} & used:
+            if compare := {"eq": _equal, "gt": _greater}.get(maker(node)):
+                fn = lambda x, y, compare=compare: compare(x, y) > 0  # noqa: E731
         if fn is not None:
             call = jax.make_jaxpr(jax.jit(fn))(*(var.aval for var in eqn.invars)).eqns[0]
             changes[node] = call.replace(invars=eqn.invars, outvars=eqn.outvars)
