@@ -117,6 +117,19 @@ def test_bad_input_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("origin", [1e3, 1e6])
+def test_solve_all_at_any_origin(origin):
+    cubic = alvi.VI(lambda u, roots: jnp.prod(u - roots))
+    found = alvi.solve_all(cubic, origin, origin + jnp.arange(1.0, 4.0))
+    np.testing.assert_allclose(np.sort(found.value[found.converged]) - origin, [1, 2, 3])
+    assert found.isolated[:3].all()
+    box = alvi.sets.Box(origin, origin + 1)
+    line = alvi.VI(lambda u, total: jnp.full(2, u.sum() - total), box)
+    found = alvi.solve_all(line, jnp.full(2, origin), 2 * origin + 1, max_solutions=2)
+    assert found.converged.all() and not found.isolated.any()
+
+
+@pytest.mark.slow
 def test_solve_all_in_any_units():
     cubic = alvi.VI(lambda u, roots: jnp.prod(u - roots))
     for unit in (1e-12, 1e-6, 1e-4, 1.0, 1e6):

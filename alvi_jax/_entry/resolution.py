@@ -12,17 +12,20 @@ from .._run.driver import Outcome
 from .._stopping.scale import measure
 
 SAME = 1e-5, 1e-3  # solutions this close, beside their scale, are one; in float64 and in float32
+_ROUNDINGS = 100  # and so are those that are this many units in the last place apart
 _DECADES = 14  # below the region's width, in which to look for a bend
 _BENT = 0.1  # the share by which a row then leaves its tangent
 
 
 def own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
     """How far each entry must move to matter beside the terms of some row, up to `width`."""
-    if not (kkt.structure.forward_mode and kkt.structure.reverse_mode):
-        return width
     x, w = outcome.x, jnp.concatenate([outcome.x, outcome.p])
+    same = by_precision(w, *SAME)
+    rounding = _ROUNDINGS * eps_of(w) / same * jnp.abs(x)
+    if not (kkt.structure.forward_mode and kkt.structure.reverse_mode):
+        return width + rounding
     field, scale, _ = measure(kkt, w, w, jnp.zeros((), bool))
-    point, same = kkt.with_field(w, field), by_precision(w, *SAME)
+    point = kkt.with_field(w, field)
     # A loose solve leaves its entries in doubt by as much as its errors.
     terms = scale.terms * (1 + 10 * kkt.errors(point, scale.terms) / same)
 
@@ -31,16 +34,23 @@ def own_scale(kkt: KKT, outcome: Outcome, width: Array) -> Array:
 
     here, slope = jax.linearize(rows, x)
     felt = jnp.abs(jax.linear_transpose(slope, x)(probe(w) / terms)[0])
-    own = kkt.domain.pool(jnp.maximum(finite_or(divide(1.0, felt, jnp.inf), jnp.inf), jnp.abs(x)))
+    matters = finite_or(divide(1.0, felt, jnp.inf), jnp.inf)
     # An entry whose rows all vanish with it has only the distance at which they bend.
-    bare = own <= eps_of(w) ** 2 * width
+    bare = kkt.domain.pool(jnp.maximum(matters, jnp.abs(x))) <= eps_of(w) ** 2 * width
+    reach = jnp.minimum(jnp.abs(x), width)
 
-    def bends(share: Array) -> Array:
-        there = kkt.domain.prox(x + jnp.where(bare, share * width * jnp.abs(probe(x)), 0.0))
+    def bends(move: Array) -> Array:
+        there = kkt.domain.prox(x + move * jnp.abs(probe(x)))
         linear = slope(there - x)
         missed = jnp.abs(rows(there) - here - linear)
         return jnp.any((linear != 0) & (missed > _BENT * jnp.abs(linear) + same * terms))
 
-    shares = jnp.asarray(0.1 ** np.arange(_DECADES), w.dtype)
-    bend = jnp.min(jnp.where(jax.lax.map(bends, shares), shares, 1.0))
-    return jnp.where(bare, bend * width, jnp.minimum(own, width))
+    def straight(move: Array) -> Array:
+        """The share of a move at which the rows first bend."""
+        shares = jnp.asarray(0.1 ** np.arange(_DECADES), w.dtype)
+        return jnp.min(jnp.where(jax.lax.map(lambda s: bends(s * move), shares), shares, 1.0))
+
+    of_bare, of_reach = jax.lax.map(straight, jnp.stack([jnp.where(bare, width, 0.0), reach]))
+    # An entry's own size counts only as far as its rows are straight, since its origin may be far.
+    own = jnp.minimum(kkt.domain.pool(jnp.maximum(matters, of_reach * reach)), width)
+    return jnp.where(bare, of_bare * width, own) + rounding

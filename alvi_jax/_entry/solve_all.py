@@ -96,8 +96,7 @@ class _Shelf(eqx.Module):
 
 
 def _matches(x: Array, others: Array, scales: Array) -> Array:
-    close = by_precision(x, *SAME) * (jnp.abs(x)[None] + scales)
-    return jnp.all(jnp.abs(others - x[None]) <= close, axis=1)
+    return jnp.all(jnp.abs(others - x[None]) <= by_precision(x, *SAME) * scales, axis=1)
 
 
 def _direction(like: Array, index: Array) -> Array:
@@ -115,13 +114,12 @@ def _examine(
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         index, found, _, near, scale = carry
-        size = jnp.abs(found.x) + scale
-        nudged = found.x + by_precision(w0, *_NUDGE) * size * _direction(size, index - 1)
+        nudged = found.x + by_precision(w0, *_NUDGE) * scale * _direction(scale, index - 1)
         outcome = run(*select(index == 0, kkt.split(w0), (nudged, found.p)))
         found, solved = select(index == 0, outcome, found), outcome.code == codes.CONVERGED
         scale = run_if(index == 0, lambda _: own_scale(kkt, found, width), scale)
         new = (found.code == codes.CONVERGED) & ~shelf.holds(found.x, scale)
-        nearby = (index == 0) | jnp.all(jnp.abs(outcome.x - found.x) <= _NEAR * size)
+        nearby = (index == 0) | jnp.all(jnp.abs(outcome.x - found.x) <= _NEAR * scale)
         distinct = solved & nearby & ~jnp.any(_matches(outcome.x, near, scale[None]))
         near = near.at[index].set(jnp.where(distinct, outcome.x, jnp.nan))
         return index + 1, found, new, near, scale
