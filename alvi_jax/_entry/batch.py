@@ -112,7 +112,8 @@ def _solve_share(
 
     driver = stop_gradient(_filled(plan.driver, [leaf[0] for leaf in frozen]))
     width = width or default_width(driver, kkt, batched)
-    if plan.unrolled or any(isinstance(leaf, _Slot) for leaf in jax.tree.leaves(plan.driver)):
+    own_settings = any(isinstance(leaf, _Slot) for leaf in jax.tree.leaves(plan.driver))
+    if plan.unrolled or own_settings or any(kkt.structure.soft_rows):
 
         def run(index: Array, instance: list[Array]) -> Any:
             report(index, index < size)

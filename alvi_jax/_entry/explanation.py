@@ -17,6 +17,7 @@ from .._run.solution import Solution
 from .._stopping.scale import measure
 from .._stopping.tolerance import default_rtol
 from .answers import bind_answer, traced_answer
+from .penalties import hides_operator
 
 _LISTED = 3  # rows of each kind
 _CONFLICTS = 6
@@ -48,6 +49,12 @@ def _rows(problem: VI, value: Any, multipliers: Any) -> tuple[Array, ...]:
     imbalance = jnp.where(whole & (residual > 0), jnp.abs(field), residual)
     signed = jnp.concatenate([point.force, point.theta])
     return w, signed, jnp.copysign(imbalance, signed), kkt.errors(point, scale.terms)
+
+
+@compiled
+def _is_hidden(problem: VI, value: Any, multipliers: Any) -> Any:
+    kkt, w = bind_answer(problem, value, multipliers)
+    return any(kkt.structure.soft_rows) and hides_operator(kkt, *kkt.split(w))
 
 
 def _namer(**trees: Any) -> tuple[Callable[[int], str], int]:
@@ -116,6 +123,9 @@ def explain(problem: VI, sol: Solution, args: Any = None) -> str:
     elif code == codes.NONFINITE:
         lines = _listed("Not finite", 1.0 - np.isfinite(w), name, _LISTED)
         lines += _listed("Rows that are not finite", 1.0 - np.isfinite(values), name, _LISTED)
+    elif code == codes.STALLED and _is_hidden(problem, sol.value, sol.multipliers):
+        advice = "lower the `Soft` weights, whose rounding hides the operator"
+        advice += "." if w.dtype == np.float64 else ", or use float64."
     elif code == codes.STALLED and 0 < errors.max() < _NEAR * tolerance:
         advice = "this is near the rounding error, so loosen the tolerance"
         advice += "." if w.dtype == np.float64 else " or use float64."

@@ -18,6 +18,7 @@ from .._run.driver import Driver, Outcome
 from .._solvers.alavi import ALAVI
 from .._solvers.base import count
 from .._solvers.hybrid import Hybrid
+from .penalties import stalled_if_hidden
 
 _LARGEST_STRATEGY = 1000  # beyond these the dense test would cost more than the solve
 _MOST_ENTRIES = 2**24  # of the players' Hessians and the constraints' Jacobian
@@ -59,7 +60,7 @@ def off_saddles(
 
     def rerun(first: Outcome) -> Outcome:
         second = replace(alone.prepared(kkt), certify=False).run(kkt, x0, p0)
-        return _joined(first, second)
+        return _joined(first, stalled_if_hidden(kkt, second))
 
     return lane_by_lane(lambda: run_if(needed, rerun, first))
 

@@ -35,6 +35,7 @@ from .._sparse.pattern_check import check_given_pattern
 from .._stopping.tolerance import Tolerance
 from .auxiliary import with_aux
 from .explanation import checked
+from .penalties import stalled_if_hidden, with_weights_checked
 from .saddles import is_final, off_saddles
 
 _MAX_STEPS = 100_000
@@ -56,14 +57,15 @@ class Plan(eqx.Module):
 
     def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
         if not self.unrolled:
-            return run_batchable(stop_gradient(self.driver), *jax.lax.stop_gradient((kkt, x0, p0)))
+            run = functools.partial(run_batchable, stop_gradient(self.driver))
+            return with_weights_checked(run, *jax.lax.stop_gradient((kkt, x0, p0)))
         driver = self.driver.prepared(kkt, unrolled=True)
         if not driver.solver._traits(kkt).can_unroll:
             raise ValueError(
                 f"`adjoint=UnrolledAdjoint()` cannot pass through the inner loops of this "
                 f"`{type(self.driver.solver).__name__}`. Use `ALAVI()`, or `ImplicitAdjoint()`."
             )
-        return unroll(driver, kkt, x0, p0)
+        return stalled_if_hidden(kkt, unroll(driver, kkt, x0, p0))
 
     def present(self, kkt: KKT, outcome: Outcome) -> Solution:
         """Give an outcome its derivative and the user's shapes."""
@@ -138,8 +140,10 @@ def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> t
     quick = quick and not (plan.unrolled or plan.driver.progress)
     driver = plan.driver.prepared(kkt) if quick else plan.driver
     quick = isinstance(driver.solver, Chain)
-    outcome = (driver.run_head if quick else plan.run)(kkt, x0, p0)
-    outcome = outcome if quick else off_saddles(plan.driver, problem, (kkt, x0, p0), outcome)
+    if quick:
+        outcome = stalled_if_hidden(kkt, driver.run_head(kkt, x0, p0))
+    else:
+        outcome = off_saddles(plan.driver, problem, (kkt, x0, p0), plan.run(kkt, x0, p0))
     solution = with_aux(plan.present(kkt, outcome), problem, plan.throw)
     return solution, is_final(plan.driver, problem, kkt, outcome) if quick else None
 

@@ -138,6 +138,15 @@ def bounded_dual(cone: AbstractSet | None, value: Any, weight: Any) -> AbstractT
     )
 
 
+def with_weights(fn: Callable[[Array], Array], term: Any) -> AbstractTerm:
+    """A `bounded_dual`, with `fn` of each of its bounds."""
+    if isinstance(term, Terms):
+        return Terms(term._join([with_weights(fn, member) for member in term._members]))
+    if isinstance(term, BoundedDual):
+        return BoundedDual(term.term, term.sign, jax.tree.map(fn, term.radius))
+    return jax.tree.map(fn, term)
+
+
 def _on_vectors(name: str) -> Callable[..., Array]:
     """The term's method of that name, from and to flat vectors."""
     return lambda block, *vectors: block.map(lambda term, *x: getattr(term, name)(*x), *vectors)

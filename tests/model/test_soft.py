@@ -55,6 +55,38 @@ def test_conflicting_rows_have_a_solution_and_a_derivative_in_the_weight():
     close(slopes[:2], [-1.0, 0.0])
 
 
+def apart_along_a_line(weight, dtype=jnp.float32):
+    """a·u is at most 1 and at least 2. Only G says where to be along those lines."""
+    A, b = jnp.array([[1.1, 2.3], [-1.1, -2.3]], dtype), jnp.array([1, -2], dtype)
+    return alvi.VI(shift, constraints=alvi.Soft(alvi.LinearInequality(A, b), weight))
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.float64, marks=pytest.mark.slow)])
+def test_a_weight_that_hides_the_operator_gives_the_answer_or_a_failure(dtype):
+    def solve(weight, y):
+        problem, options = apart_along_a_line(weight, dtype), {"solver": alvi.ActiveSet()}
+        return alvi.solve(problem, jnp.zeros(2, dtype), y, throw=False, **options)
+
+    weights = (np.logspace(-8, 2, 30) / np.finfo(dtype).eps).astype(dtype)
+    y, a = np.random.default_rng(0).normal(size=(30, 2)).astype(dtype), np.array([1.1, 2.3])
+    solution = jax.jit(jax.vmap(solve))(weights, y)
+    multiplier = np.clip((y @ a - np.clip(y @ a, 1, 2)) / (a @ a), -weights, weights)
+    converged = np.asarray(solution.converged)
+    assert converged[:3].all()
+    close(np.asarray(solution.value)[converged], (y - np.outer(multiplier, a))[converged], 3e-3)
+
+
+@pytest.mark.slow
+def test_a_vast_weight_is_blamed_by_name_and_harmless_where_the_rows_fix_the_point():
+    start, y = jnp.zeros(2, jnp.float32), np.float32(np.random.default_rng(0).normal(size=(16, 2)))
+    with pytest.raises(Exception, match="lower the `Soft` weights"):
+        alvi.solve_batch(apart_along_a_line(1e6), start, y, in_axes=(None, None, 0), throw=True)
+    # The third row is the cheapest to violate, so the other two hold exactly.
+    A, b = jnp.array([[2, 0], [0, 2], [-1, -1]], jnp.float32), jnp.array([1, 1, -3], jnp.float32)
+    corner = alvi.VI(shift, constraints=alvi.Soft(alvi.LinearInequality(A, b), 3e6))
+    close(alvi.solve(corner, start, y[0]).value, [0.5, 0.5], 1e-6)
+
+
 CONES = {
     "second order": (sets.SecondOrderCone(), np.array([-1.0, 3.0, 4.0])),
     "semidefinite": (sets.PSDCone(), np.array([[-1.0, 2.0], [2.0, -0.5]])),
