@@ -38,25 +38,19 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _equal(x: Array, y: Array) -> Array:
-    return jnp.asarray(x == y, x.dtype)
+def _order(x: Array, y: Array) -> Array:
+    """The sign of x - y, where a tie goes by the direction."""
+    return jnp.where(x == y, 0, jnp.sign(x - y))
 
 
-@_equal.defjvp
+@_order.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    return jnp.asarray((x == y) & ~(jnp.abs(dx - dy) > 0), x.dtype), jnp.zeros_like(dx - dy)
+    tie = jnp.where(jnp.abs(dx - dy) > 0, jnp.sign(dx - dy), 0)
+    return jnp.where(x == y, tie, jnp.sign(x - y)), jnp.zeros_like(dx - dy)
 
 
-@jax.custom_jvp
-def _greater(x: Array, y: Array) -> Array:
-    return jnp.asarray(x > y, x.dtype)
-
-
-@_greater.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (x, y), (dx, dy) = primals, tangents
-    return jnp.asarray((x > y) | ((x == y) & (dx > dy)), x.dtype), jnp.zeros_like(dx - dy)
+_COMPARISONS = {"eq": lambda x, y: _order(x, y) == 0, "gt": lambda x, y: _order(x, y) > 0}
 
 
 def _largest(larger: Any, x: Array, axes: tuple[int, ...]) -> Array:
@@ -144,14 +138,13 @@ def _with_ties_broken(jaxpr: Any, moving: list[Any], means_only: bool, larger: A
         if varying.isdisjoint(operands) or not (is_real(eqn.invars[0]) and eqn.invars[0].aval.size):
             continue
         fn = _replacement(eqn, larger, means_only) if node in varying else None
-        # A gradient inside the function finds the larger piece by comparing it with the maximum.
-        if maker(node) == "eq" and larger is _larger and {"max", "min"} & {*map(maker, operands)}:
-            fn = lambda x, y: _equal(x, y) > 0  # noqa: E731
-        # JAX 0.12 compares the two pieces with each other instead.
+        # A gradient inside the function finds the larger piece by comparing it with the maximum,
+        # or from JAX 0.12 with the other piece.
         used = uses[frozenset(operands)]
-        if larger is _larger and {"eq", "gt"} <= used and {"max", "min"} & used:
-            if compare := {"eq": _equal, "gt": _greater}.get(maker(node)):
-                fn = lambda x, y, compare=compare: compare(x, y) > 0  # noqa: E731
+        with_maximum = maker(node) == "eq" and {"max", "min"} & {*map(maker, operands)}
+        with_other = {"eq", "gt"} <= used and {"max", "min"} & used
+        if larger is _larger and (with_maximum or with_other):
+            fn = _COMPARISONS.get(maker(node), fn)
         if fn is not None:
             call = jax.make_jaxpr(jax.jit(fn))(*(var.aval for var in eqn.invars)).eqns[0]
             changes[node] = call.replace(invars=eqn.invars, outvars=eqn.outvars)

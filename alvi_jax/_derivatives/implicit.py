@@ -171,7 +171,7 @@ def _sample(face: Face, treedef: Any, leaves: list[Array], moving: list[int]) ->
         return generic
     cornered = face.sides.is_cornered(face.kkt, face.w, face.active)
     finite = jnp.isfinite(strict.matvec(probe(face.w)))
-    return jnp.where(finite if cornered is False else finite & ~cornered, generic, jnp.nan)
+    return jnp.where(finite & ~cornered, generic, jnp.nan)
 
 
 def _advice(face: Face, solver: Any) -> str:

@@ -29,11 +29,11 @@ class Sides:
             kkt = replace(kkt, operator=self._operator(kkt.operator))
         return kkt if self._theta is None else replace(kkt, theta=self._theta(kkt.theta))
 
-    def is_cornered(self, kkt: KKT, w: Array, active: Array) -> Array | bool:
+    def is_cornered(self, kkt: KKT, w: Array, active: Array) -> Array:
         """Whether a free entry rests in a corner of a constraint, as where max(u) <= t binds two.
         The pieces then share one multiplier, and no single piece has the solution."""
         if self._theta is None or kkt.structure.affine_constraints:
-            return False
+            return jnp.zeros((), bool)
         x, p = kkt.split(w)
         mean, side = kkt.linearize(x)[1], self(kkt).linearize(x)[1]
         terms = jnp.abs(mean(p)) + jnp.abs(mean(probe(p) * p))

@@ -93,7 +93,7 @@ def _solution_jvp(
     varied = {i: leaves[i] for i in moving}
     sides = Sides(kkt, kkt.split(at)[0], list(moving), means_only=True)
 
-    smooth = jnp.logical_not(sides.is_cornered(kkt, at, kkt.is_active(kkt.at(at))))
+    smooth = ~sides.is_cornered(kkt, at, kkt.is_active(kkt.at(at)))
 
     def natural_map(varied: dict[int, Array], w: Array, bare: bool = False) -> Array:
         kkt = treedef.unflatten([varied.get(i, leaf) for i, leaf in enumerate(leaves)])

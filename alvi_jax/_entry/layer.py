@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_count, require_positive
+from .._common.numerics import finite_or
 from .._common.trees import Layout, stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
 from .._model.problem import VI, require_problem
@@ -29,14 +30,11 @@ def warm_start(problem: VI, u0: Any, x: Any, start: Any, batched: bool = False) 
     one = jax.tree.map(lambda leaf: leaf[0] if batched and leaf.ndim else leaf, value)
     layout.require_match(one, "Each `start`" if batched else "`start`", "the layer's value")
     if is_solution:  # a sample that failed before must not fail again for that
-        value = jax.tree.map(_finite_or, value, jax.tree.map(jnp.asarray, u0))
-        multipliers = jax.tree.map(_finite_or, multipliers)
+        value = jax.tree.map(
+            lambda old, new: finite_or(old, jnp.asarray(new, old.dtype)), value, u0
+        )
+        multipliers = jax.tree.map(finite_or, multipliers)
     return stop_gradient((value, multipliers or None))
-
-
-def _finite_or(array: Array, default: Any = 0) -> Array:
-    default = jnp.broadcast_to(jnp.asarray(default, array.dtype), array.shape)
-    return jnp.where(jnp.isfinite(array), array, default)
 
 
 def options_of(layer: Any) -> dict[str, Any]:
@@ -209,9 +207,8 @@ class MonotoneConv(eqx.Module):
         def convolve(kernel: Array, image: Array, transposed: bool = False) -> Array:
             kernel = jnp.flip(kernel, (2, 3)).swapaxes(0, 1) if transposed else kernel
             pads = [(after, before) if transposed else (before, after)] * 2
-            return jax.lax.conv_general_dilated(image[None], kernel.astype(u.dtype), (1, 1), pads)[
-                0
-            ]
+            images = jax.lax.conv_general_dilated(image[None], kernel.astype(u.dtype), (1, 1), pads)
+            return images[0]
 
         symmetric = self.modulus * u + convolve(self.root, convolve(self.root, u), True)
         skew = convolve(self.twist, u) - convolve(self.twist, u, True)
