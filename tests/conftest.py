@@ -66,7 +66,7 @@ def release_compiled_programs():
 def traces(monkeypatch):
     """The problems for which `solve` builds a program during a test, starting from none."""
     from alvi_jax._jax import compiling
-    from alvi_jax._model.kkt import bind
+    from alvi_jax._model.binding import bind
 
     seen = []
     monkeypatch.setattr(compiling, "_programs", type(compiling._programs)())

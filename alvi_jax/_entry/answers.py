@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_instance
-from .._model.kkt import KKT, bind
+from .._model.binding import bind
+from .._model.kkt import KKT
 from .._model.problem import VI, require_problem
 from .._model.tracing import TracedVI, traced
 from .._run.solution import Solution

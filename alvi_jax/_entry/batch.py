@@ -20,7 +20,7 @@ from .._derivatives.report import report_axis, require_report
 from .._jax.compiling import compiled
 from .._jax.control import replace
 from .._jax.programs import Closed
-from .._model.kkt import bind
+from .._model.binding import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.history import Recording, trace_metric

@@ -21,7 +21,8 @@ from .._derivatives.report import require_report
 from .._derivatives.unrolled import unroll
 from .._jax.compiling import compiled_lazily
 from .._jax.control import replace
-from .._model.kkt import KKT, bind
+from .._model.binding import bind
+from .._model.kkt import KKT
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.driver import Driver, Outcome

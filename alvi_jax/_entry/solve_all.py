@@ -18,7 +18,8 @@ from .._common.trees import match_parameter, stop_gradient
 from .._derivatives.implicit import AbstractAdjoint
 from .._jax.compiling import compiled
 from .._jax.control import placeholder, replace, run_if, select
-from .._model.kkt import KKT, bind
+from .._model.binding import bind
+from .._model.kkt import KKT
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run import solution as codes

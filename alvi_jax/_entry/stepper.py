@@ -10,7 +10,8 @@ from .._common.checks import require_instance
 from .._common.numerics import all_finite
 from .._jax.compiling import compiled
 from .._jax.control import replace, select
-from .._model.kkt import KKT, Point, bind
+from .._model.binding import bind
+from .._model.kkt import KKT, Point
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.start import first_point

@@ -14,8 +14,9 @@ from .._common.numerics import max_norm
 from .._common.trees import Layout
 from .._jax.control import replace
 from .._jax.programs import Closed
+from .._model.binding import bind
 from .._model.blocks import Block, Terms
-from .._model.kkt import KKT, bind, refuse_private
+from .._model.kkt import KKT, refuse_private
 from .._model.problem import VI
 from ..sets import Product
 from .kinks import find_kinks, weighted_gradient

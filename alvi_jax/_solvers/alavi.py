@@ -13,7 +13,8 @@ from .._common.numerics import divide, eps_of, finite_or, max_norm, norm
 from .._jax.compiling import compiled
 from .._jax.control import fields_of, replace, select
 from .._linalg.estimates import sampled_constants
-from .._model.kkt import KKT, Point, bind
+from .._model.binding import bind
+from .._model.kkt import KKT, Point
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .base import CONTINUE, FAILED, AbstractSolver, AbstractState, Request, Traits, count

@@ -17,7 +17,8 @@ from jax.flatten_util import ravel_pytree
 from .._common.numerics import eps_of, max_norm, worst
 from .._entry.solve import solve
 from .._jax.control import full_precision
-from .._model.kkt import KKT, Point, bind
+from .._model.binding import bind
+from .._model.kkt import KKT, Point
 from .._model.problem import VI
 from .._model.tracing import layout_of, traced
 from .._solvers.extragradient import Extragradient

@@ -7,8 +7,8 @@ from jax import Array
 from jax.extend import core
 
 from .._jax.control import replace
+from .._model.binding import bind
 from .._model.blocks import Block
-from .._model.kkt import bind
 from .._model.tracing import traced
 from .._solvers.base import AbstractSolver, Request
 

@@ -8,7 +8,7 @@ from jax import Array
 from .._common.checks import require_count
 from .._jax.compiling import compiled
 from .._linalg.estimates import sampled_constants
-from .._model.kkt import bind
+from .._model.binding import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 

@@ -10,7 +10,7 @@ from jax import Array
 from .._common.checks import require_count, require_instance, require_nonnegative
 from .._jax.compiling import compiled
 from .._jax.control import replace
-from .._model.kkt import bind
+from .._model.binding import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.start import first_point

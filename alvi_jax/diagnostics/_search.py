@@ -12,7 +12,7 @@ from .._common.numerics import by_precision, divide, finite_or, max_norm, norm
 from .._entry.solve import solve
 from .._jax.compiling import compiled
 from .._jax.control import select
-from .._model.kkt import bind
+from .._model.binding import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.solution import Solution

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.kkt import KKT, bind
+from .._model.binding import bind
+from .._model.kkt import KKT
 from .._model.problem import VI
 from .._run.solution import Solution
 from .._solvers.parts import lifted

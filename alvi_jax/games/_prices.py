@@ -18,7 +18,7 @@ from .._common.trees import as_pytree_function
 from .._entry.starts import checked_key, draw_starts, region
 from .._jax.compiling import compiled
 from .._jax.control import select
-from .._model.kkt import bind
+from .._model.binding import bind
 from .._model.problem import VI, require_problem
 from .._model.tracing import TracedVI, traced
 from .._run import solution as codes

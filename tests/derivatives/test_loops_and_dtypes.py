@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import alvi_jax as alvi
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 from alvi_jax._sparse.detection import sparse_structure
 
 from ..helpers import close

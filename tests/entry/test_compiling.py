@@ -13,7 +13,7 @@ import alvi_jax as alvi
 from alvi_jax._jax import compiling
 from alvi_jax._jax.programs import equations
 from alvi_jax._jax.workarounds import HAS_SMALL_CALLS
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 
 from ..helpers import close, shift
 

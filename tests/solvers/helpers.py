@@ -6,7 +6,7 @@ import numpy as np
 
 import alvi_jax as alvi
 from alvi_jax._jax.compiling import compiled
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 from alvi_jax._model.tracing import traced
 from alvi_jax._run.start import first_point
 from alvi_jax._solvers.base import Request

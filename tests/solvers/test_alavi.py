@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import alvi_jax as alvi
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 
 from ..helpers import affine, close, monotone_affine, shift
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import alvi_jax as alvi
 from alvi_jax._linalg.pivoting import Pivoting
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 
 from ..helpers import affine, close
 

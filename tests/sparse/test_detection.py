@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import alvi_jax as alvi
 from alvi_jax._jax.compiling import compiled
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 from alvi_jax._sparse.colouring import Colouring
 from alvi_jax._sparse.detection import sparse_structure
 from alvi_jax._sparse.jacobian import plan_for

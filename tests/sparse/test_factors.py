@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import alvi_jax as alvi
 from alvi_jax._linalg.scaling import Scaling
 from alvi_jax._linalg.system import System
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 from alvi_jax._sparse.host_factors import HostFactors
 from alvi_jax._sparse.jacobian import plan_for
 from alvi_jax._sparse.pattern import Pattern

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import alvi_jax as alvi
-from alvi_jax._model.kkt import bind
+from alvi_jax._model.binding import bind
 from alvi_jax._run.monitor import Test as StoppingTest
 from alvi_jax._stopping.tolerance import Tolerance
 from alvi_jax.sets import Box, NonNegative, Simplex
