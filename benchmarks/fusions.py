@@ -20,7 +20,7 @@ CEILINGS = {
     "`ALAVI()`": 364,
     "QP layer": 690,
     "QP layer with `ActiveSet()`": 389,
-    "Monotone network": 312,
+    "Monotone network": 298,
 }
 # Only machine code depends on these, and it is never run.
 OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}

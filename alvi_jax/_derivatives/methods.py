@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import by_precision, divide, max_norm
+from .._common.numerics import by_precision, divide, max_norm, sums
 from .._jax.control import in_any_lane
 from .._linalg import checked, range_space, relaxation
 from .._linalg import jacobian as jac
@@ -140,10 +140,10 @@ class Solves(NamedTuple):
 
         solve = descend
         if face.jacobian is not None:
-            step, inverse = relaxation.resolvent(face.jacobian.hessian)
+            step, reflection = relaxation.reflected_resolvent(face.jacobian.hessian)
             shrink = 1.0 if face.kkt.structure.strongly_monotone else 0.6
             solve = functools.partial(
-                _peaceman_rachford, step, self._oriented(inverse), live, shrink
+                _peaceman_rachford, step, self._oriented(reflection), live, shrink
             )
         x, accurate = checked.by_rows(lambda y: live * product(y), solve, live * b)
         return jnp.where(face.active, b, x), accurate
@@ -166,29 +166,26 @@ def _barrier_scales(face: Face, matrix: Array) -> tuple[Array, Array]:
     return column / slope, column
 
 
-def _peaceman_rachford(step: Array, inverse: Array, live: Array, shrink: float, b: Array) -> Array:
-    """Solves H x = b on the `live` entries, given (I + step H)⁻¹. It goes on while each round
-    leaves less than the share `shrink` of the move."""
+def _peaceman_rachford(
+    step: Array, reflection: Array, live: Array, shrink: float, b: Array
+) -> Array:
+    """Solves H x = b on the `live` entries, given 2 (I + step H)⁻¹ - I. It goes on while each
+    round leaves less than the share `shrink` of the move."""
     tolerance = by_precision(b, 1e-13, 5e-7)
-    offset, signs = 2 * step * (inverse @ b), 2 * live - 1
-    reflection = 2 * inverse - jnp.eye(len(inverse), dtype=b.dtype)
+    push, signs = step * b, 2 * live - 1
 
-    def advance(_: Any, z: Array) -> Array:
-        return signs * (reflection @ z + offset)
+    def advance(_: Any, last_two: tuple[Array, Array]) -> tuple[Array, Array]:
+        return signs * (reflection @ last_two[0]) + 2 * live * push, last_two[0]
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, before, going, rounds = carry
-        old = jax.lax.fori_loop(1, _ROUND, advance, z)
-        z = advance(None, old)
-        move, length = jnp.linalg.norm(jnp.stack([z - old, z]), axis=1)
-        going &= (move < shrink * before) & (move > tolerance * length)
-        return z, move, going, rounds + 1
+        z, before, rounds = carry
+        z, old = jax.lax.fori_loop(0, _ROUND, advance, (z, z))
+        move, length = sums((z - old) ** 2, z**2)
+        going = (move < shrink**2 * before) & (move > tolerance**2 * length)
+        return z, jnp.where(going, move, 0.0), rounds + 1  # no move is less than zero
 
-    first = (
-        signs * offset,
-        jnp.full((), jnp.inf, b.dtype),
-        jnp.ones((), bool),
-        jnp.zeros((), jnp.int32),
+    first = push, jnp.full((), jnp.inf, b.dtype), jnp.zeros((), jnp.int32)
+    z, *_ = jax.lax.while_loop(
+        lambda c: in_any_lane(c[1] > 0) & (c[2] < _MAX_ROUNDS), one_round, first
     )
-    z = jax.lax.while_loop(lambda c: in_any_lane(c[2]) & (c[3] < _MAX_ROUNDS), one_round, first)[0]
-    return live * z
+    return live * (z - push)

@@ -78,14 +78,15 @@ def by_rows(matvec: Linear, solve: Linear, b: Array) -> Result:
         image, *others = jax.vmap(matvec)(jnp.stack([x, probe(x) * x, probe(x, 1) * x]))
         terms = jnp.abs(b) + sum(map(jnp.abs, others))
         met = jnp.abs(b - image) <= by_precision(b, 1e-9, 2e-4) * terms
-        return x, jnp.where(met, 0.0, b - image), jnp.all(met), carry[3] + 1
+        left = jnp.where(met, 0.0, b - image)
+        return x, left, jnp.sum(jnp.abs(left)), carry[3] + 1
 
-    x, _, accurate, _ = jax.lax.while_loop(
-        lambda carry: in_any_lane(~carry[2]) & (carry[3] < _PASSES),
+    x, _, unmet, _ = jax.lax.while_loop(
+        lambda carry: in_any_lane(carry[2] != 0) & (carry[3] < _PASSES),
         once,
-        (jnp.zeros_like(b), b, jnp.zeros((), bool), jnp.zeros((), jnp.int32)),
+        (jnp.zeros_like(b), b, jnp.ones((), b.dtype), jnp.zeros((), jnp.int32)),
     )
-    return x, accurate
+    return x, unmet == 0
 
 
 def by_gmres(matvec: Linear, b: Array, cutoff: Array) -> Result:

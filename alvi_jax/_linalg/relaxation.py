@@ -78,19 +78,19 @@ def _iterate(
     return state, jnp.minimum(steps, limit)
 
 
-def resolvent(matrix: Array) -> tuple[Array, Array]:
-    """A step s that suits H, and (I + s H)⁻¹."""
+def reflected_resolvent(matrix: Array) -> tuple[Array, Array]:
+    """A step s that suits H, and 2 (I + s H)⁻¹ - I."""
     step = divide(len(matrix) ** 0.5, norm(matrix), 1.0)
-    return step, inverse_of(jnp.eye(len(matrix), dtype=matrix.dtype) + step * matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return step, 2 * inverse_of(identity + step * matrix) - identity
 
 
 def split(
-    step: Array, inverse: Array, prox: Linear, x: Array, force: Array, until: Until | None = None
+    step: Array, reflection: Array, prox: Linear, x: Array, force: Array, until: Until | None = None
 ) -> tuple[Array, Array]:
     """Peaceman and Rachford's method for an affine operator whose value at `x` is `force`, as in
     Winston and Kolter, "Monotone Operator Equilibrium Networks". `prox` must take `step`."""
     pull, push = x + step * force, x - step * force
-    reflection = 2 * inverse - jnp.eye(len(inverse), dtype=inverse.dtype)
 
     def advance(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z = push + reflection @ (2 * prox(old[0]) - old[0] - pull)

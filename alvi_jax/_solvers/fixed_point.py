@@ -63,7 +63,7 @@ class Iteration(AbstractDirect):
         inverts = kkt.n <= _LARGEST_INVERSE or structure.strongly_monotone
         if structure.affine and inverts and not relaxation.contracts(kkt):
             matrix = Jacobians(kkt, hoist=True).constant().hessian
-            resolvent = relaxation.resolvent(matrix)
+            resolvent = relaxation.reflected_resolvent(matrix)
         return cls(request.max_steps, request.tolerance, matrix, resolvent, memory)
 
     def collapsed(self, kkt: KKT) -> KKT:
@@ -101,8 +101,8 @@ class Iteration(AbstractDirect):
         if self.resolvent is None:
             x, steps = relaxation.descend(*problem)
             return x, p, steps, steps + 1, True
-        step, inverse = self.resolvent
+        step, reflection = self.resolvent
         x, steps = relaxation.split(
-            step, inverse, lambda z: kkt.primal.prox(z, step), x, force, until
+            step, reflection, lambda z: kkt.primal.prox(z, step), x, force, until
         )
         return x, p, steps, jnp.where(state.evals == 0, count(kkt.n), 0), True
