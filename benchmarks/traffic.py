@@ -9,6 +9,7 @@ from link flows, and the run fails if one is off.
 
 import argparse
 import importlib.util
+import itertools
 import os
 import sys
 import time
@@ -115,62 +116,52 @@ def blocks_zones(network, zones):
     return first > 1
 
 
-def frank_wolfe(network, gap, cores):
-    """AequilibraE's seconds, set-up aside, and its flows and iterations."""
+def frank_wolfe(network, gap, cores, conjugacy):
+    """AequilibraE's seconds, loading the network aside, and its flows and iterations."""
     import pandas as pd
     from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.routing import Network
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass
+    from aequilibrae.traffic.vdf import bpr
 
     ids = np.arange(1, network.tails.size + 1)
     zones = np.arange(1, max(network.origins.max(), network.destinations.max()) + 1)
-    graph = Graph()
-    columns = {
-        name: getattr(network, name) for name in ("capacity", "free_flow_time", "b", "power")
+    links = {
+        "link_id": ids,
+        "a_node": network.tails,
+        "b_node": network.heads,
+        "direction": 1,
+        "capacity": network.capacity,
+        "time": np.maximum(network.free_flow_time, LEAST_TIME),
+        "b": network.b,
+        # It refuses a power below 1 too, which these networks have only where b is zero.
+        "power": np.where(network.b == 0, 1.0, network.power),
+        "toll": network.tolls,
     }
-    columns["free_flow_time"] = np.maximum(network.free_flow_time, LEAST_TIME)
-    # It refuses a power below 1 too, which these networks have only where b is zero.
-    columns["power"] = np.where(network.b == 0, 1.0, network.power)
-    columns["toll"] = network.tolls
-    graph.network = pd.DataFrame(
-        {
-            "link_id": ids,
-            "a_node": network.tails,
-            "b_node": network.heads,
-            "direction": 1,
-            **columns,
-        }
+    trips = np.zeros((zones.size, zones.size))
+    trips[network.origins - 1, network.destinations - 1] = network.demand
+    demand = AequilibraeMatrix(index=zones)
+    demand["trips"] = trips
+    cars = TrafficClass(
+        mode="c",
+        cost="time",
+        demand=demand,
+        fixed_cost_field="toll" if network.tolls.any() else None,
+        graph_options={"block_centroid_flows": blocks_zones(network, zones)},
     )
-    # No route ends at a dead end, but the peer joins two links into one as if it led on: in
-    # Barcelona it sends 828 cars the wrong way from node 1008. So it does not get such links.
-    graph.network = graph.network[np.isin(network.heads, np.r_[network.tails, zones])].copy()
-    graph.prepare_graph(zones)
-    graph.set_graph("free_flow_time")
-    graph.set_blocked_centroid_flows(blocks_zones(network, zones))
-    matrix = AequilibraeMatrix()
-    matrix.create_empty(zones=zones.size, matrix_names=["trips"], memory_only=True)
-    matrix.index[:] = zones
-    matrix.matrices[:] = 0.0
-    matrix.matrices[network.origins - 1, network.destinations - 1, 0] = network.demand
-    matrix.computational_view(["trips"])
-
-    run = TrafficAssignment()
-    cars = TrafficClass("cars", graph, matrix)
-    if network.tolls.any():
-        cars.set_fixed_cost("toll")
-    run.set_classes([cars])
-    run.set_vdf("BPR")
-    run.set_vdf_parameters({"alpha": "b", "beta": "power"})
-    run.set_capacity_field("capacity")
-    run.set_time_field("free_flow_time")
-    run.set_algorithm("bfw")
-    run.set_cores(cores)
-    run.max_iter, run.rgap_target = 20_000, gap
-    seconds = timed(run.execute)[0]
-    return (
-        seconds,
-        run.results()["PCE_tot"].reindex(ids, fill_value=0.0).to_numpy(),
-        len(run.report()),
+    run = TrafficAssignment(
+        network=Network(pd.DataFrame(links), centroids=zones),
+        classes=[cars],
+        time_field="time",
+        capacity_field="capacity",
+        vdf=bpr,
+        name_mapping={"alpha": "b", "beta": "power"},
+        algorithm="bfw",
     )
+    seconds, results = timed(
+        run.execute, max_iterations=20_000, rgap=gap, cores=cores, bfw_conjugacy=conjugacy
+    )
+    return seconds, results["PCE_tot"].reindex(ids, fill_value=0.0).to_numpy(), len(run.report())
 
 
 def first_call(folder, gap):
@@ -183,7 +174,8 @@ def race(folder):
         network = read(folder / name)[0]
         ours, flows = first_call(folder / name, gap), alvi.traffic.assign(network, gap).link_flows
         with warnings.catch_warnings(action="ignore"):
-            runs = [frank_wolfe(network, gap, cores) for cores in {1, os.cpu_count()}]
+            forms = itertools.product({1, os.cpu_count()}, ("approximate", "exact"))
+            runs = [frank_wolfe(network, gap, *form) for form in forms]
         theirs, their_flows, steps = min(runs, key=lambda run: run[0])
         gaps = [relative_gap(network, x) for x in (flows, their_flows)]
         difference = abs(beckmann(network, their_flows) - beckmann(network, flows))
