@@ -76,6 +76,43 @@ def test_a_weight_that_hides_the_operator_gives_the_answer_or_a_failure(dtype):
     close(np.asarray(solution.value)[converged], (y - np.outer(multiplier, a))[converged], 3e-3)
 
 
+def beside_a_stiff_entry(weight, stiffness, bound):
+    """`apart_along_a_line`, and a third variable in other units with a soft bound of its own."""
+    A = jnp.array([[1.1, 2.3, 0], [-1.1, -2.3, 0], [0, 0, 30]], jnp.float32)
+    rows = alvi.LinearInequality(A, jnp.array([1, -2, 30 * bound], jnp.float32))
+    units = jnp.array([1, 1, stiffness], jnp.float32)
+    return alvi.VI(lambda u, y: units * (u - y), constraints=alvi.Soft(rows, weight))
+
+
+UNROLLED = {"solver": alvi.ALAVI(), "adjoint": alvi.UnrolledAdjoint(), "max_steps": 3000}
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": alvi.ActiveSet()}, pytest.param(UNROLLED, marks=pytest.mark.slow)]
+)
+def test_an_entry_in_larger_units_does_not_excuse_a_weight_that_hides_the_others(options):
+    def solve(weight, bound, y):
+        problem = beside_a_stiff_entry(weight, 1e5, bound)
+        return alvi.solve(problem, jnp.zeros(3, jnp.float32), y, throw=False, **options)
+
+    weights, bounds = np.float32(np.logspace(5, 8, 40)), np.float32([0, 9] * 20)
+    y, a = np.float32(np.random.default_rng(0).normal(size=(40, 3))), np.array([1.1, 2.3])
+    solution = jax.jit(jax.vmap(solve))(weights, bounds, y)
+    along = y[:, :2] @ a
+    expected = y[:, :2] - np.outer((along - np.clip(along, 1, 2)) / (a @ a), a)
+    converged = np.asarray(solution.converged)
+    close(np.asarray(solution.value)[converged, :2], expected[converged], 1e-2)
+
+
+def test_a_faint_entry_of_the_operator_does_not_fail_an_ordinary_weight():
+    # u₁ = u₀ is held, so the soft bound on u₁ balances the force on u₀.
+    units, y = jnp.float32([1, 1e-7]), jnp.float32([5, 0])
+    bound = alvi.Soft(alvi.LinearInequality(jnp.float32([[0, 1]]), 1.0), 2.0)
+    tied = alvi.LinearEquality(jnp.float32([[1, -1]]), 0.0)
+    problem = alvi.VI(lambda u, y: units * (u - y), constraints=[bound, tied])
+    close(alvi.solve(problem, jnp.zeros(2, jnp.float32), y, solver=alvi.ActiveSet()).value, 3, 1e-4)
+
+
 @pytest.mark.slow
 def test_a_vast_weight_is_blamed_by_name_and_harmless_where_the_rows_fix_the_point():
     start, y = jnp.zeros(2, jnp.float32), np.float32(np.random.default_rng(0).normal(size=(16, 2)))
