@@ -21,6 +21,7 @@ from .._model.blocks import Terms, with_weights
 from .._model.kkt import KKT
 from .._run import solution as codes
 from .._run.driver import Outcome
+from .._stopping.tolerance import default_rtol
 
 # Pairs of constants hold the value for float64, then that for float32.
 _HIDING = 1e10, 3e4  # pushes this many times G round it by 1e-6, or by 3e-3
@@ -56,7 +57,9 @@ def _pushes(kkt: KKT, x: Array, p: Array) -> _Pushes:
     moved = kkt.bounded_operator(kkt.domain.prox(x + distance * probe(x)))
     size = jnp.maximum(sizes(point.g), sizes(moved))
     overall = divide(max_norm(force), max_norm(size))
-    ratios = jnp.maximum(overall, divide(force, _CHANCE * size))
+    # A run that is not polished leaves an imbalance above the rounding, which hides G sooner.
+    left = jnp.minimum(sizes(kkt.split(kkt.natural_map(point))[0]), default_rtol(x) * force)
+    ratios = jnp.maximum(overall, divide(jnp.maximum(force, left / eps_of(x)), _CHANCE * size))
     terms = penalty + jnp.sum(jnp.abs(pushed * x))
     return _Pushes(overall, ratios, distance, max_norm(full), terms)
 

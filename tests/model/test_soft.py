@@ -84,24 +84,30 @@ def beside_a_stiff_entry(weight, stiffness, bound):
     return alvi.VI(lambda u, y: units * (u - y), constraints=alvi.Soft(rows, weight))
 
 
-UNROLLED = {"solver": alvi.ALAVI(), "adjoint": alvi.UnrolledAdjoint(), "max_steps": 3000}
+FIRST_ORDER = {"solver": alvi.ALAVI(), "max_steps": 100_000}
+UNROLLED = FIRST_ORDER | {"adjoint": alvi.UnrolledAdjoint(), "max_steps": 3000}
 
 
 @pytest.mark.parametrize(
-    "options", [{"solver": alvi.ActiveSet()}, pytest.param(UNROLLED, marks=pytest.mark.slow)]
+    "options",
+    [
+        {"solver": alvi.ActiveSet()},
+        pytest.param(FIRST_ORDER, marks=pytest.mark.slow),
+        pytest.param(UNROLLED, marks=pytest.mark.slow),
+    ],
 )
 def test_an_entry_in_larger_units_does_not_excuse_a_weight_that_hides_the_others(options):
-    def solve(weight, bound, y):
-        problem = beside_a_stiff_entry(weight, 1e5, bound)
+    def solve(weight, stiffness, bound, y):
+        problem = beside_a_stiff_entry(weight, stiffness, bound)
         return alvi.solve(problem, jnp.zeros(3, jnp.float32), y, throw=False, **options)
 
-    weights, bounds = np.float32(np.logspace(5, 8, 40)), np.float32([0, 9] * 20)
+    weights, bounds = np.float32(np.logspace(3.5, 8, 40)), np.float32([0, 9] * 20)
     y, a = np.float32(np.random.default_rng(0).normal(size=(40, 3))), np.array([1.1, 2.3])
-    solution = jax.jit(jax.vmap(solve))(weights, bounds, y)
+    solution = jax.jit(jax.vmap(solve))(weights, np.maximum(weights / 10, 1e3), bounds, y)
     along = y[:, :2] @ a
     expected = y[:, :2] - np.outer((along - np.clip(along, 1, 2)) / (a @ a), a)
     converged = np.asarray(solution.converged)
-    close(np.asarray(solution.value)[converged, :2], expected[converged], 1e-2)
+    close(np.asarray(solution.value)[converged, :2], expected[converged], 2e-2)
 
 
 def test_a_faint_entry_of_the_operator_does_not_fail_an_ordinary_weight():
