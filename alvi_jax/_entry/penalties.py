@@ -58,7 +58,7 @@ def _pushes(kkt: KKT, x: Array, p: Array) -> _Pushes:
     size = jnp.maximum(sizes(point.g), sizes(moved))
     overall = divide(max_norm(force), max_norm(size))
     # A run that is not polished leaves an imbalance above the rounding, which hides G sooner.
-    left = jnp.minimum(sizes(kkt.split(kkt.natural_map(point))[0]), default_rtol(x) * force)
+    left = jnp.minimum(sizes(kkt.natural_parts(point)[0]), default_rtol(x) * force)
     ratios = jnp.maximum(overall, divide(jnp.maximum(force, left / eps_of(x)), _CHANCE * size))
     terms = penalty + jnp.sum(jnp.abs(pushed * x))
     return _Pushes(overall, ratios, distance, max_norm(full), terms)
