@@ -79,10 +79,10 @@ def run_batchable(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
             return rebuilt([own.get(i, leaf) for i, leaf in enumerate(leaves)])
 
         batched = [leaves[i] for i in slots]
-        if slots[0] < settings:  # the instances have different settings
-            return jax.vmap(lambda one: _run_in_lane(*build(one)))(batched)
         driver, kkt, *_ = build([leaf[0] for leaf in batched])
         width = default_width(driver, kkt, batched)
+        if slots[0] < settings:  # the instances have different settings
+            return map_chunks(lambda _, one: _run_in_lane(*build(one)), batched, width)
         return run_batch(driver, lambda one: build(one)[1:], batched, width, lambda *_: None)
 
     def single(leaves: Any) -> Outcome:

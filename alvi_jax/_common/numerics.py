@@ -1,6 +1,7 @@
 """Small guarded operations on flat vectors."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 _SHORT = 64
+_LONGEST_CONSTANT = 256
 
 
 def eps_of(x: Any) -> float:
@@ -44,30 +46,47 @@ def max_norm(x: Array) -> Array:
 
 
 def worst(*errors: Array) -> Array:
-    """The largest entry of non-negative vectors, with NaN as infinity.
+    """The largest entry of non-negative vectors, with NaN as infinity."""
+    tops = [where(jnp.isnan(e), jnp.full_like(e, jnp.inf), e) for e in _joined(errors)]
+    return functools.reduce(jnp.maximum, map(jnp.max, tops))
 
-    They are reduced one by one because XLA does not vectorise a reduction over a concatenation.
+
+def _joined(vectors: tuple[Array, ...]) -> list[Array]:
+    """Short vectors as one. XLA does not vectorise a reduction over a concatenation."""
+    filled = [v for v in vectors if v.size]
+    is_short = len(filled) > 1 and all(v.ndim == 1 and v.size <= _SHORT for v in filled)
+    return [jnp.concatenate(filled)] if is_short else filled
+
+
+def reduced(added: Sequence[Array], compared: Sequence[Array] = ()) -> Sequence[Array]:
+    """The sums of some arrays and the maxima of others, along the last axis.
+
+    Short ones of one shape are reduced in one kernel, which XLA does not vectorise.
     """
-    tops = [jnp.max(jnp.where(jnp.isnan(e), jnp.inf, e)) for e in errors if e.size]
-    return functools.reduce(jnp.maximum, tops)
+    arrays, count = (*added, *compared), len(added)
+    if len(arrays) == 1 or arrays[0].shape[-1] > _SHORT:
+        return [v.sum(-1) for v in added] + [v.max(-1, initial=-jnp.inf) for v in compared]
+
+    def combine(old: Any, new: Any) -> tuple[Array, ...]:
+        pairs = enumerate(zip(old, new, strict=True))
+        return tuple(jax.lax.add(*pair) if i < count else jax.lax.max(*pair) for i, pair in pairs)
+
+    first = tuple(np.array(0 if i < count else -np.inf, v.dtype) for i, v in enumerate(arrays))
+    return jax.lax.reduce(arrays, first, combine, (arrays[0].ndim - 1,))
 
 
-def _together(combine: Any, alone: Any, vectors: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Reduces short vectors of one length in one kernel, which XLA does not vectorise."""
-    if len(vectors) == 1 or vectors[0].size > _SHORT:
-        return tuple(map(alone, vectors))
-    zeros = (np.zeros((), vectors[0].dtype),) * len(vectors)
-    return jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(combine, a, b)), (0,))
-
-
-def maxima(*vectors: Array) -> tuple[Array, ...]:
+def maxima(*vectors: Array) -> Sequence[Array]:
     """The largest entry of each vector, or zero, with NaN as infinity. It has no derivative."""
-    clean = tuple(where(jnp.isnan(v), jnp.full_like(v, jnp.inf), v) for v in vectors)
-    return _together(jax.lax.max, functools.partial(jnp.max, initial=0.0), clean)
+    tops = reduced((), [where(jnp.isnan(v), jnp.full_like(v, jnp.inf), v) for v in vectors])
+    return [jax.lax.max(top, np.zeros((), top.dtype)) for top in tops]
 
 
-def sums(*vectors: Array) -> tuple[Array, ...]:
-    return _together(jax.lax.add, jnp.sum, vectors)
+def sums(*vectors: Array) -> Sequence[Array]:
+    return reduced(vectors)
+
+
+def norms(*vectors: Array) -> list[Array]:
+    return [jnp.sqrt(total) for total in reduced([v * v for v in vectors])]
 
 
 def norm(x: Array) -> Array:
@@ -100,7 +119,7 @@ def typical(sizes: Array) -> Array:
 
 def all_finite(*vectors: Array) -> Array:
     """v - v is NaN unless v is finite. XLA takes fewer kernels to reduce numbers than booleans."""
-    return jnp.equal(functools.reduce(jnp.add, (jnp.sum(v - v) for v in vectors)), 0)
+    return jnp.equal(functools.reduce(jnp.add, (jnp.sum(v - v) for v in _joined(vectors)), 0.0), 0)
 
 
 def finite_or(x: Array, default: Any = 0.0) -> Array:
@@ -110,13 +129,14 @@ def finite_or(x: Array, default: Any = 0.0) -> Array:
 def probe(like: Array, seed: Any = 0) -> Array:
     """A fixed pseudo-random vector with entries of either sign and sizes in [0.5, 1].
 
-    An integer hash compiles much faster than `jax.random`, and probes need no more.
+    An integer hash compiles much faster than `jax.random`, and a short constant faster still.
     """
-    bits = jax.lax.iota(jnp.uint32, like.shape[0]) + jnp.asarray(seed + 1, jnp.uint32) * 7654321
+    xp: Any = np if isinstance(seed, int) and like.shape[0] <= _LONGEST_CONSTANT else jnp
+    bits = xp.arange(like.shape[0], dtype=np.uint32) + xp.full(1, seed + 1, np.uint32) * 7654321
     for multiplier in (0x2C1B3C6D, 0x297A2D39, 0x2C1B3C6D):
         bits = (bits ^ (bits >> 15)) * multiplier
     uniform = (bits >> 12).astype(like.dtype) / 2.0**20
-    return jnp.where(uniform < 0.5, uniform - 1, uniform)
+    return jnp.asarray(xp.where(uniform < 0.5, uniform - 1, uniform))
 
 
 def sizes(x: Array) -> Array:

@@ -142,7 +142,8 @@ class Face:
             rows = jac.materialize(lambda v: pullback(v)[0], p).T
         else:
             rows = jac.materialize(theta, x)
-        found = jac.DenseJacobian.of(kkt, jac.materialize(linearized(force, x), x), rows).finite()
+        hessian = jac.materialize(linearized(force, x), x)
+        found = jac.DenseJacobian.of(kkt, finite_or(hessian), finite_or(rows))
         return found, WholeJacobian.of(found).values.__matmul__ if self.has_few_rows else found
 
     @property

@@ -29,7 +29,7 @@ from .._run.solution import Solution
 from .._solvers.base import AbstractSolver
 from .auxiliary import with_aux
 from .explanation import checked
-from .saddles import off_saddles
+from .saddles import tests_players
 from .solve import Plan, make_plan
 
 _NAMES = ("problem", "u0", "args", "multipliers", "solver", "report")
@@ -113,20 +113,21 @@ def _solve_share(
     driver = stop_gradient(_filled(plan.driver, [leaf[0] for leaf in frozen]))
     width = width or default_width(driver, kkt, batched)
     own_settings = any(isinstance(leaf, _Slot) for leaf in jax.tree.leaves(plan.driver))
-    if plan.unrolled or own_settings or any(kkt.structure.soft_rows):
+    may_repeat = any(kkt.structure.soft_rows) or tests_players(driver, inputs[0].players, kkt)
+    if plan.unrolled or own_settings or may_repeat:
 
         def run(index: Array, instance: list[Array]) -> Any:
             report(index, index < size)
-            return _filled(plan, instance).run(*build(instance))
+            own, players = _filled((plan, inputs[0].players), instance)
+            return own.run(*build(instance), players)
 
         outcomes = map_chunks(run, batched, width)
     else:
         outcomes = run_batch(driver, frozen_build, frozen, width, report)
 
     def present(index: Array, one: tuple[list[Array], Any]) -> Solution:
-        bound, (own, problem) = build(one[0]), _filled((plan, inputs[0]), one[0])
-        outcome = off_saddles(own.driver, problem, bound, one[1])
-        return with_aux(own.present(bound[0], outcome), problem, plan.throw)
+        own, problem = _filled((plan, inputs[0]), one[0])
+        return with_aux(own.present(build(one[0])[0], one[1]), problem, plan.throw)
 
     return map_chunks(present, (batched, outcomes), width)
 

@@ -46,7 +46,7 @@ class _Residual(eqx.Module):
 class _Iteration(Plan):
     """Runs without the driver. Its test must measure the terms of G, but here they are known."""
 
-    def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+    def run(self, kkt: KKT, x0: Array, p0: Array, players: Any = None) -> Outcome:
         kkt, x0, driver = stop_gradient((kkt, x0, self.driver))
         assert isinstance(driver.solver, FixedPoint)
         parts = [math.prod(shape) for shape in kkt.primal.layout.shapes]

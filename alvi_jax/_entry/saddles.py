@@ -4,40 +4,41 @@ Newton's method is drawn to any stationary point, while gradient steps leave one
 could gain. So if the first run ends at such a point, or at none, ALAVI runs from the same start.
 """
 
-from typing import Any
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.trees import stop_gradient
 from .._derivatives.curvature import convex_players, minimising_players
-from .._jax.control import lane_by_lane, replace, run_if, select
+from .._jax.control import in_any_lane, placeholder, replace, run_if, select
 from .._model.kkt import KKT
+from .._model.players import Players
 from .._run import solution as codes
 from .._run.driver import Driver, Outcome
-from .._solvers.alavi import ALAVI
 from .._solvers.base import count
 from .._solvers.hybrid import Hybrid
-from .penalties import stalled_if_hidden
 
 _LARGEST_STRATEGY = 1000  # beyond these the dense test would cost more than the solve
 _MOST_ENTRIES = 2**24  # of the players' Hessians and the constraints' Jacobian
 
 
-def _applies(driver: Driver, problem: Any, kkt: KKT) -> bool:
-    if problem.players is None or not isinstance(driver.solver, Hybrid):
+def tests_players(driver: Driver, players: Players | None, kkt: KKT) -> bool:
+    if players is None or not isinstance(driver.solver, Hybrid):
         return False
-    players, size = problem.players.entries(kkt.primal.layout).shape
-    fits = size <= _LARGEST_STRATEGY and players * size * (size + kkt.m) <= _MOST_ENTRIES
+    number, size = players.entries(kkt.primal.layout).shape
+    fits = size <= _LARGEST_STRATEGY and number * size * (size + kkt.m) <= _MOST_ENTRIES
     return fits and kkt.structure.forward_mode
 
 
-def is_final(driver: Driver, problem: Any, kkt: KKT, outcome: Outcome) -> Array:
+def is_final(driver: Driver, players: Players | None, kkt: KKT, outcome: Outcome) -> Array:
     """Whether an outcome has converged, and is sure to need no second run."""
     converged = outcome.code == codes.CONVERGED
-    if not _applies(driver, problem, kkt):
+    if players is None or not tests_players(driver, players, kkt):
         return converged
-    return converged & jnp.all(convex_players(kkt, problem.players, _point(outcome)))
+    # Convexity is quicker to compile, but seldom holds where the constraints curve.
+    test = convex_players if kkt.structure.affine_constraints else minimising_players
+    return converged & jnp.all(test(kkt, players, _point(outcome)))
 
 
 def _point(outcome: Outcome) -> Array:
@@ -45,24 +46,33 @@ def _point(outcome: Outcome) -> Array:
 
 
 def off_saddles(
-    driver: Driver, problem: Any, bound: tuple[KKT, Array, Array], first: Outcome
+    run: Callable[[Driver], Outcome], driver: Driver, players: Players | None, kkt: KKT
 ) -> Outcome:
-    """`first`, or ALAVI's outcome if that is needed and converges. The work of both counts."""
-    if not _applies(driver, problem, bound[0]):
-        return first
-    driver, players, (kkt, x0, p0) = stop_gradient((driver, problem.players, bound))
-    saddle = (first.code == codes.CONVERGED) & ~jnp.all(
-        minimising_players(kkt, players, _point(first))
-    )
-    needed = saddle | (first.code == codes.STALLED) | (first.code == codes.DIVERGED)
-    budget = jnp.where(needed, count(driver.max_steps) - first.stats.steps, 0)
-    alone = replace(driver, solver=ALAVI(), max_steps=budget, progress=False)
+    """`run(driver)`, or ALAVI's outcome if that is needed and converges. The work of both counts.
 
-    def rerun(first: Outcome) -> Outcome:
-        second = replace(alone.prepared(kkt), certify=False).run(kkt, x0, p0)
-        return _joined(first, stalled_if_hidden(kkt, second))
+    The runs are two turns of a loop, so that the program holds one driver.
+    """
+    if players is None or not tests_players(driver, players, kkt):
+        return run(driver)
 
-    return lane_by_lane(lambda: run_if(needed, rerun, first))
+    @jax.jit  # one trace gives the shapes and both runs
+    def run_within(budget: Array, again: Array) -> Outcome:
+        return run(replace(driver, max_steps=budget, global_only=again))
+
+    def needs_second(first: Outcome) -> Array:
+        at_saddle = ~jnp.all(minimising_players(kkt, players, _point(first)))
+        stuck = (first.code == codes.STALLED) | (first.code == codes.DIVERGED)
+        return stuck | (at_saddle & (first.code == codes.CONVERGED))
+
+    def turn(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
+        again, wanted, first = carry
+        new = run_within(jnp.where(wanted, limit - first.stats.steps, 0), again)
+        outcome = select(again, select(wanted, _joined(first, new), first), new)
+        return yes, run_if(~again, lambda _: needs_second(new), no), outcome
+
+    limit, yes, no = count(driver.max_steps), jnp.ones((), bool), jnp.zeros((), bool)
+    blank = placeholder(lambda: run_within(limit, no))
+    return jax.lax.while_loop(lambda carry: in_any_lane(carry[1]), turn, (no, yes, blank))[2]
 
 
 def _joined(first: Outcome, second: Outcome) -> Outcome:

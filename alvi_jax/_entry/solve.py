@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,8 +22,9 @@ from .._jax.compiling import compiled_lazily
 from .._jax.control import replace
 from .._model.binding import bind
 from .._model.kkt import KKT
+from .._model.players import Players
 from .._model.problem import VI, require_problem
-from .._model.tracing import traced
+from .._model.tracing import TracedVI, traced
 from .._run.driver import Driver, Outcome
 from .._run.history import Recording, trace_metric
 from .._run.solution import Average, Solution, status_from_code
@@ -56,10 +56,14 @@ class Plan(eqx.Module):
     def unrolled(self) -> bool:
         return isinstance(self.adjoint, UnrolledAdjoint)
 
-    def run(self, kkt: KKT, x0: Array, p0: Array) -> Outcome:
+    def run(self, kkt: KKT, x0: Array, p0: Array, players: Players | None = None) -> Outcome:
         if not self.unrolled:
-            run = functools.partial(run_batchable, stop_gradient(self.driver))
-            return with_weights_checked(run, *jax.lax.stop_gradient((kkt, x0, p0)))
+            driver, players, bound = stop_gradient((self.driver, players, (kkt, x0, p0)))
+
+            def run(driver: Driver) -> Outcome:
+                return with_weights_checked(functools.partial(run_batchable, driver), *bound)
+
+            return off_saddles(run, driver, players, bound[0])
         driver = self.driver.prepared(kkt, unrolled=True)
         if not driver.solver._traits(kkt).can_unroll:
             raise ValueError(
@@ -135,7 +139,9 @@ _kept_plan = functools.lru_cache(maxsize=64, typed=True)(_new_plan)
 
 
 @compiled_lazily
-def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> tuple[Solution, Any]:
+def _solve(
+    quick: bool, plan: Plan, problem: TracedVI, u0: Any, multipliers: Any
+) -> tuple[Solution, Any]:
     kkt, x0, p0 = bind(problem, u0, multipliers=multipliers)
     quick = quick and isinstance(plan.driver.solver, Hybrid)
     quick = quick and not (plan.unrolled or plan.driver.progress)
@@ -144,9 +150,9 @@ def _solve(quick: bool, plan: Plan, problem: VI, u0: Any, multipliers: Any) -> t
     if quick:
         outcome = stalled_if_hidden(kkt, driver.run_head(kkt, x0, p0))
     else:
-        outcome = off_saddles(plan.driver, problem, (kkt, x0, p0), plan.run(kkt, x0, p0))
+        outcome = plan.run(kkt, x0, p0, problem.players)
     solution = with_aux(plan.present(kkt, outcome), problem, plan.throw)
-    return solution, is_final(plan.driver, problem, kkt, outcome) if quick else None
+    return solution, is_final(plan.driver, problem.players, kkt, outcome) if quick else None
 
 
 def solve(

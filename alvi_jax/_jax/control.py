@@ -35,6 +35,16 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """A `cond` for work so light that every lane may do both parts. For one lane it beats `select`
+    on arrays that exist already: it copies them, where XLA would compile a kernel for each."""
+    return jax.lax.cond(_once_if_batched(condition), if_true, if_false)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    return branch(condition, lambda: if_true, lambda: if_false)
+
+
 def run_if(condition: Array, fn: Callable[[T], T], value: T) -> T:
     """Return `fn(value)` where `condition` holds, and `value` elsewhere.
 
@@ -64,6 +74,8 @@ def true_unless_batched(condition: Array) -> Array:
 
 
 true_unless_batched.def_vmap(lambda _, batched, condition: (condition, batched[0]))
+_once_if_batched = custom_vmap(lambda condition: condition)
+_once_if_batched.def_vmap(lambda _, batched, condition: (computed_once(condition), batched[0]))
 
 
 def lane_by_lane(fn: Callable[[], T]) -> T:

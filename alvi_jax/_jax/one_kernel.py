@@ -16,6 +16,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
+from .._common.checks import is_concrete
 from .platforms import platform
 from .programs import REARRANGING, equations
 from .workarounds import HAS_SMALL_CALLS
@@ -32,8 +33,8 @@ _PLAIN = (REARRANGING - {"gather", "sharding_constraint"}) | frozenset(
     custom_vmap_call div empty eq exp exp2 expm1 floor ge gt integer_pow iota is_finite jit
     le log log1p logistic lt lt_to max min mul ne not one_minus_square optimization_barrier or pow
     pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem round rsqrt scan
-    shift_left shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh unvmap_any
-    unvmap_max reduce while xla_metadata_value xor""".split()
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
+    sub tan tanh unvmap_any unvmap_max reduce while xla_metadata_value xor""".split()
 )
 _inside = contextvars.ContextVar("inside", default=False)
 
@@ -87,6 +88,14 @@ def map_rows(fn: Callable[[Any], T], rows: Any) -> T:
     return jax.lax.map(fn, rows) if in_one_kernel() else jax.vmap(fn)(rows)
 
 
+def _is_argument(array: Any) -> bool:
+    return array.size > 0 and not is_concrete(array)
+
+
+def _constant(array: Any) -> Any:
+    return array if array.size else jnp.zeros(array.shape, array.dtype)
+
+
 def as_one_kernel(fn: Callable[[], T]) -> T:
     """`fn()`, as one kernel if it can be. It must not be batched or differentiated afterwards."""
     if in_one_kernel():
@@ -100,11 +109,11 @@ def as_one_kernel(fn: Callable[[], T]) -> T:
     treedef = jax.tree.structure(shapes)
     if not is_plain(program):
         return treedef.unflatten(jaxpr_as_fun(program)())
-    filled = [jnp.asarray(array) for array in program.consts if array.size]
+    filled = [jnp.asarray(array) for array in program.consts if _is_argument(array)]
 
     def kernel(filled: list[Any]) -> list[Any]:
         given = iter(filled)
-        arrays = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in program.consts]
+        arrays = [next(given) if _is_argument(a) else _constant(a) for a in program.consts]
         results = jaxpr_as_fun(program.replace(consts=arrays))()
         # XLA aborts if it simplifies away the last use of an argument, so each gets one that stays.
         total = sum((array.ravel()[0].astype(jnp.float32) for array in filled), jnp.float32(0))

@@ -16,12 +16,11 @@ def spectral_norm(linear: Callable[[Array], Array], like: Array, iterations: int
     """The norm of a linear map by power iteration, which approaches it from below."""
     transposed = jax.linear_transpose(linear, like)
 
-    def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = linear(divide(carry[0], norm(carry[0])))
-        vector = transposed(divide(image, norm(image)))[0]
-        return vector, norm(vector)
+    def iterate(_: Array, vector: Array) -> Array:
+        image = linear(divide(vector, norm(vector)))
+        return transposed(divide(image, norm(image)))[0]
 
-    return jax.lax.fori_loop(0, iterations, iterate, (probe(like), jnp.zeros((), like.dtype)))[1]
+    return norm(jax.lax.fori_loop(0, iterations, iterate, probe(like)))
 
 
 def row_norms(kkt: KKT, x: Array) -> Array:

@@ -111,10 +111,6 @@ class DenseJacobian:
     def transposed(self) -> "DenseJacobian":
         return DenseJacobian(self.hessian.T, -self.pushes, -self.rows)
 
-    def finite(self) -> "DenseJacobian":
-        """Zero the infinite slopes that terms such as √u have on the boundary."""
-        return DenseJacobian(*map(finite_or, (self.hessian, self.rows, self.pushes)))
-
 
 def _linear(fn: Linear, x: Array) -> Linear:
     return lambda v: jax.jvp(fn, (x,), (v,))[1]
@@ -146,11 +142,12 @@ class Jacobians:
         return DenseJacobian.of(self.kkt, self._hessian, self._rows)
 
     def dense(self, point: Point) -> DenseJacobian:
+        """Without the infinite slopes that terms such as √u have on the boundary."""
         hessian, rows = self._hessian, self._rows
         if hessian is None:
             force = functools.partial(_force, self.kkt, point.p)
-            hessian = materialize(_linear(force, point.x), point.x)
-        rows = self._constraint_rows(point.x) if rows is None else rows
+            hessian = finite_or(materialize(_linear(force, point.x), point.x))
+        rows = finite_or(self._constraint_rows(point.x)) if rows is None else rows
         return DenseJacobian.of(self.kkt, hessian, rows)
 
     @property

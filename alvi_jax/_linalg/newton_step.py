@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import divide, finite_or, probe
+from .._common.numerics import divide, finite_or, norms, probe
 from .._jax.control import run_if
 from .._model.kkt import KKT, Point
 from .._sparse.jacobian import SparseJacobians, plan_for
@@ -69,14 +69,14 @@ class StepSolver:
     def jacobian(self, point: Point) -> jac.Linear:
         """A matrix or a product, in which infinite slopes count as zero."""
         if self.dense:
-            return self.jacobians.dense(point).finite()
+            return self.jacobians.dense(point)
         exact = self.jacobians.product(point)
         return lambda v: finite_or(exact(v))
 
     def scaling(self, point: Point) -> tuple[Scaling, int]:
         """Scales that suit the point, and the products they took."""
         if self.dense:
-            matrix = self.jacobians.dense(point).finite()
+            matrix = self.jacobians.dense(point)
             return balance(self.kkt, equilibrate_dense(self.kkt, matrix), point, matrix), self.kkt.n
         product = self.jacobians.product(point)
         scaling = equilibrate_sampled(self.kkt, product)
@@ -96,7 +96,7 @@ class StepSolver:
         kkt, matvec = self.kkt, functools.partial(system.matvec, product, delta)
 
         def with_error(y: Array) -> tuple[Array, Array]:
-            return y, jnp.sqrt(divide(*jnp.sum(jnp.stack([b - matvec(y), b]) ** 2, axis=1)))
+            return y, divide(*norms(b - matvec(y), b))
 
         if isinstance(product, jac.DenseJacobian):
             y = system.solve(product, delta, b)
@@ -122,7 +122,7 @@ class StepSolver:
         if rescue:
 
             def factorise(_: object) -> tuple[Array, Array]:
-                return with_error(system.solve(self.jacobians.dense(point).finite(), delta, b))
+                return with_error(system.solve(self.jacobians.dense(point), delta, b))
 
             y, error = run_if(failed, factorise, (y, error))
             cost = jnp.where(failed, cost + kkt.n, cost)

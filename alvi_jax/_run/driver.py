@@ -16,7 +16,7 @@ from .._jax.control import replace, run_if, select
 from .._jax.one_kernel import as_one_kernel, is_light
 from .._model.kkt import KKT, Point
 from .._solvers.active_set import Exchanges
-from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, AbstractSolver, Request, count
+from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, ENDLESS, AbstractSolver, Request, count
 from .._solvers.chain import Chain
 from .._solvers.fixed_point import Iteration
 from .._stopping.certificate import Search, certifiable_rows
@@ -28,7 +28,7 @@ from .progress import report_steps
 from .solution import History, Stage, Stats
 from .start import first_point
 
-_OVERSHOOT = 8  # a round adds at most one part in this many to the steps
+_OVERSHOOT = 3  # a round adds at most one part in 2³ to the steps
 _SMALL_ORDER = 256  # variables and multipliers; beyond this, launching kernels costs little
 
 
@@ -73,9 +73,10 @@ class Driver(eqx.Module):
     certify: bool = eqx.field(static=True, default=True)  # whether to look for infeasibility
     keep_last: bool = eqx.field(static=True, default=False)
     recording: Recording | None = None  # in place of `history`
+    global_only: Array | None = None  # whether the default is to run ALAVI alone
 
     def prepared(self, kkt: KKT, unrolled: bool = False) -> "Driver":
-        request = Request(count(self.max_steps), self.tolerance, unrolled)
+        request = Request(count(self.max_steps), self.tolerance, unrolled, self.global_only)
         solver = self.solver._prepare(kkt, request)
         # The multipliers of a lone direct solver do not run off along a certificate, and only the
         # active-set method meets one.
@@ -139,8 +140,9 @@ class Driver(eqx.Module):
 
         def unfinished(carry: tuple[Walk, Monitor, Any]) -> Array:
             walk, monitor, _ = carry
-            paused = False if until is None else monitor.stepping & (walk.steps >= until)
-            return monitor.running & ~jnp.asarray(paused)
+            # A test of one carried number alone would have XLA copy the body to count its turns.
+            paused = monitor.stepping & (walk.steps >= (ENDLESS + 1 if until is None else until))
+            return monitor.running & ~paused
 
         def one_round(carry: tuple[Walk, Monitor, Any]) -> tuple[Walk, Monitor, Any]:
             walk, monitor, search = carry
@@ -168,10 +170,10 @@ class Driver(eqx.Module):
     def _round(self, kkt: KKT, walk: Walk, monitor: Monitor) -> Walk:
         state, steps = walk.state, walk.steps
         going = monitor.stepping & (steps < count(self.max_steps))
-        due = going & ((steps % ADAPT_EVERY == 0) | (state.signal != CONTINUE))
+        due = going & ((steps & (ADAPT_EVERY - 1) == 0) | (state.signal != CONTINUE))
         state = run_if(due, lambda old: self.solver._adapt(kkt, old.only_if(due)), state)
-        length = jnp.clip(steps // _OVERSHOOT, 1, count(state.polish_patience) // 2)
-        end = jnp.minimum(steps + length, (steps // ADAPT_EVERY + 1) * ADAPT_EVERY)
+        length = jnp.clip(steps >> _OVERSHOOT, 1, count(state.polish_patience) >> 1)
+        end = jnp.minimum(steps + length, (steps | (ADAPT_EVERY - 1)) + 1)
         end = jnp.where(going, jnp.minimum(end, count(self.max_steps)), 0)
 
         # An absolute tolerance is cheap enough to test at every step.

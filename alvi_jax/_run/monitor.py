@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, maxima
-from .._jax.control import replace, run_if, select
+from .._jax.control import choose, replace, run_if
 from .._model.kkt import KKT, Point
 from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, FAILED, STALLED, count
 from .._stopping.scale import Scale, measure
@@ -98,7 +98,7 @@ class Test(NamedTuple):
     start: Point
     start_residual: Array
     escape_radius: Any = jnp.inf
-    patience: int | None = None
+    patience: int | Array | None = None
 
     def update(self, old: Monitor, report: Report) -> Monitor:
         """Grade the solver's point or the trial, and decide what comes next."""
@@ -134,7 +134,8 @@ class Test(NamedTuple):
         cleaner = passes & is_noise
         better = (quality.score < old.quality.score) | tolerance.satisfies(quality)
         better = jnp.where(stepping, better, ~snapping | cleaner)
-        best, best_quality = select(better, (w, quality), (old.best, old.quality))
+        kept = old.best, old.quality, old.scale
+        best, best_quality, best_scale = choose(better, (w, quality, scale), kept)
         # Rows that passed by the old scale may fail by the new, and then have progress to make.
         progress = stepping & (quality.score < old.least_score - _PROGRESS)
         setback = (old.task == 0) & (quality.score > old.quality.score)
@@ -148,7 +149,7 @@ class Test(NamedTuple):
             residual=jnp.where(stepping, quality.residual, old.residual),
             best=best,
             quality=best_quality,
-            scale=select(better, scale, old.scale),
+            scale=best_scale,
             least_score=jnp.where(progress, quality.score, least),
             progress_at=jnp.where(progress, steps, old.progress_at),
             size=jnp.where(progress, size, old.size),
@@ -156,7 +157,8 @@ class Test(NamedTuple):
 
         failure = self._failure(new, report, size)
         ending = (failure != codes.RUNNING) | (report.signal == STALLED)
-        idle = steps - new.progress_at >= jnp.maximum(report.polish_patience, steps // 10)
+        tenth = count((steps.astype(jnp.float32) + 0.5) * 0.1)  # a division would be a kernel
+        idle = steps - new.progress_at >= jnp.maximum(report.polish_patience, tenth)
         finished = tolerance.satisfies(best_quality, (report.signal == CHECK) | snapping)
         finished |= tolerance.accepts(*best_quality[:2]) & (idle | ending)
         if scale is None:

@@ -11,7 +11,7 @@ from jax import Array
 from .._common.checks import require_choice, require_fraction, require_nonnegative, require_positive
 from .._common.numerics import divide, eps_of, finite_or, max_norm, norm
 from .._jax.compiling import compiled
-from .._jax.control import fields_of, replace, select
+from .._jax.control import branch, fields_of, replace, select
 from .._linalg.estimates import sampled_constants
 from .._model.binding import bind
 from .._model.kkt import KKT, Point
@@ -236,11 +236,16 @@ class ALAVI(AbstractSolver):
         gamma = adapted.dual_steps
         q = kkt.dual.prox(p + gamma * theta, gamma)
         point = Point(u, q, g, theta, g + pullback(q) if kkt.m else g)
-        v = jnp.where(restart, u, u + control.ETA * (state.v - u))
-        adapted = control.accumulate(adapted, point)
-        moved = State(point, state.evals + 1, v, p, q, point.force, adapted, _updated_mean(state))
-        retreat = replace(state, evals=moved.evals, v=old.x, steps=control.back_off(steps))
-        return select(point.finite, moved, retreat)
+        state = replace(state, evals=state.evals + 1)
+
+        def moved() -> State:
+            v = jnp.where(restart, u, u + control.ETA * (state.v - u))
+            summed = control.accumulate(adapted, point)
+            return State(point, state.evals, v, p, q, point.force, summed, _updated_mean(state))
+
+        return branch(
+            point.finite, moved, lambda: replace(state, v=old.x, steps=control.back_off(steps))
+        )
 
     def _adapt(self, kkt: KKT, state: State) -> State:
         if state.steps is None:

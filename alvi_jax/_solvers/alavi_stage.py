@@ -1,13 +1,13 @@
 """ALAVI as a stage of the default solver."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.control import placeholder, replace, run_if, select
+from .._jax.control import choose, replace, run_if
 from .._model.kkt import KKT, Point
 from . import alavi
-from .base import ADAPT, CONTINUE, FAILED, AbstractSolver, AbstractState, Traits, count
+from .base import ADAPT, CONTINUE, FAILED, AbstractProgress, AbstractSolver, Traits, count
+from .parts.step_control import Steps
 
 LONGEST_RUN = 2048
 _FAST = 0.03  # a run that shrinks the residual by this factor earns another
@@ -15,22 +15,28 @@ _FAR_AHEAD = 0.1  # ALAVI leaves its own path only for a point that is better by
 _ALAVI = alavi.ALAVI()
 
 
-class State(AbstractState):
+class State(AbstractProgress):
     inner: alavi.State
-    fresh: Array  # whether `inner` has yet to be set up at `point`
-    remaining: Array  # steps in this run; negative once a run was too slow
+    fresh: Array  # whether `inner` has yet to be set up at its point
+    ends_at: Array  # the count of evaluations at which this run ends; negative once one was slow
     length: Array  # of a run
     before: Array  # the least residual before this run
     least: Array
 
     @property
-    def signal(self) -> Array:
-        own = jnp.where(self.fresh | (self.remaining == 0), ADAPT, CONTINUE)
-        return jnp.where(self.remaining < 0, FAILED, own)
+    def point(self) -> Point:
+        return self.inner.point
 
     @property
-    def best(self) -> Point:
-        return self.point
+    def evals(self) -> Array:
+        return self.inner.evals
+
+    @property
+    def signal(self) -> Array:
+        own = jnp.where(self.evals >= self.ends_at, ADAPT, CONTINUE)
+        return jnp.where(self.ends_at < 0, FAILED, own)
+
+    best = point
 
 
 class ALAVIStage(AbstractSolver):
@@ -40,50 +46,49 @@ class ALAVIStage(AbstractSolver):
     does not trap it.
     """
 
-    first_run: int = eqx.field(static=True)
+    first_run: Array
 
     def _traits(self, kkt: KKT) -> Traits:
         return _ALAVI._traits(kkt)
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        infinity = jnp.full((), jnp.inf, start.x.dtype)
+        x, p, one = start.x, start.p, jnp.ones((), start.x.dtype)
+        steps = Steps.create(start, one, one, one, p)  # a stand-in, since it may never be needed
         return State(
-            point=start,
-            evals=count(0),
-            inner=placeholder(lambda: _ALAVI._init(kkt, start)),  # it may never be needed
+            inner=alavi.State(start, count(0), x, p, p, x, steps, None),
             fresh=jnp.ones((), bool),
-            remaining=count(0),
-            length=count(self.first_run),
-            before=infinity,
+            ends_at=count(0),
+            length=self.first_run,
+            before=jnp.full_like(one, jnp.inf),
             least=kkt.residual(start),
         )
 
     def _step(self, kkt: KKT, state: State) -> State:
-        inner = _ALAVI._step(kkt, state.inner)
-        counts = {"evals": state.evals + 1, "remaining": state.remaining - 1}
-        return replace(state, point=inner.point, inner=inner, **counts)
+        return replace(state, inner=_ALAVI._step(kkt, state.inner))
 
     def _resume(self, kkt: KKT, state: State, point: Point) -> State:
-        adopt = kkt.residual(point) < _FAR_AHEAD * state.least
-        return replace(
+        doubled = jnp.minimum(2 * state.length, LONGEST_RUN)
+        state = replace(
             state,
-            point=select(adopt, point, state.point),
-            fresh=state.fresh | adopt,
-            remaining=count(0),
-            length=jnp.where(state.fresh, state.length, jnp.minimum(2 * state.length, LONGEST_RUN)),
+            ends_at=count(0),
+            length=jnp.where(state.fresh, state.length, doubled),
             before=jnp.full_like(state.before, jnp.inf),
         )
+        adopted = replace(state, inner=replace(state.inner, point=point), fresh=jnp.ones((), bool))
+        return choose(kkt.residual(point) < _FAR_AHEAD * state.least, adopted, state)
 
     def _adapt(self, kkt: KKT, state: State) -> State:
-        inner = run_if(state.fresh, lambda _: _ALAVI._init(kkt, state.point), state.inner)
-        least, ended = jnp.minimum(state.least, kkt.residual(state.point)), state.remaining == 0
-        following = jnp.where(least < _FAST * state.before, state.length, -1)
+        def set_up(old: alavi.State) -> alavi.State:
+            return replace(_ALAVI._init(kkt, old.point), evals=old.evals + 1)
+
+        inner, ended = run_if(state.fresh, set_up, state.inner), state.signal == ADAPT
+        least = jnp.minimum(state.least, kkt.residual(state.point))
+        following = jnp.where(least < _FAST * state.before, inner.evals + state.length, -1)
         return replace(
             state,
-            evals=state.evals + count(state.fresh),
             inner=_ALAVI._adapt(kkt, inner),
             fresh=jnp.zeros((), bool),
-            remaining=jnp.where(ended, following, state.remaining),
+            ends_at=jnp.where(ended, following, state.ends_at),
             before=jnp.where(ended, least, state.before),
             least=least,
         )

@@ -11,7 +11,8 @@ from jax import Array
 from .._model.kkt import KKT, Point
 from .._stopping.tolerance import Tolerance
 
-ADAPT_EVERY = 32  # steps
+ADAPT_EVERY = 32  # steps; a power of 2
+ENDLESS = 2**30  # steps, which no run exceeds
 
 # What a state asks of the driver.
 CONTINUE = 0
@@ -28,9 +29,10 @@ def count(value: Any) -> Array:
 class Request(NamedTuple):
     """What a run will ask for. Only a solver with a loop of its own needs the limits."""
 
-    max_steps: Any = 2**30
+    max_steps: Any = ENDLESS
     tolerance: Tolerance = Tolerance.create(None, None)
     unrolled: bool = False
+    global_only: Array | None = None  # see `Chain`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,19 +51,16 @@ class Traits:
 
     stages: tuple[tuple[str, str | None], ...]
     footprint: int
-    patience: int | None = 5000
+    patience: int | Array | None = 5000
     is_direct: bool = False
     is_vectorised: bool = False
     needs_lapack: bool = False
     can_unroll: bool = False
 
 
-class AbstractState(eqx.Module):
-    """What every solver's state shows the driver. A `StepperState` is saved with one inside, so
-    whatever can be derived is a property."""
-
-    point: Point  # the answer so far; x lies in the domain and p in the dual cone
-    evals: Array  # evaluations of G by the solver, as int32
+class AbstractProgress(eqx.Module):
+    """What a state shows the driver, besides `point` and `evals`. These are properties, as each
+    field costs a kernel in every loop, and a `StepperState` is saved with a state inside."""
 
     @property
     def signal(self) -> Any:
@@ -91,6 +90,13 @@ class AbstractState(eqx.Module):
     def only_if(self, active: Array) -> Any:
         """Under `vmap`, a state for a lane whose next step will be discarded unless `active`."""
         return self
+
+
+class AbstractState(AbstractProgress):
+    """A state that holds its own point and count, where one made of others may derive them."""
+
+    point: Point  # the answer so far; x lies in the domain and p in the dual cone
+    evals: Array  # evaluations of G by the solver, as int32
 
 
 class AbstractSolver(eqx.Module):

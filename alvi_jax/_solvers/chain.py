@@ -7,53 +7,52 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._jax.control import replace, run_if, run_where_needed, true_unless_batched
+from .._jax.control import branch, choose, replace, run_if, run_where_needed, true_unless_batched
 from .._jax.platforms import platform
 from .._model.kkt import KKT, Point
-from .base import (
-    ADAPT,
-    FAILED,
-    STALLED,
-    AbstractSolver,
-    AbstractState,
-    Traits,
-    count,
-)
+from .base import ADAPT, ENDLESS, FAILED, STALLED, AbstractProgress, AbstractSolver, Traits, count
 from .parts.warm import is_near_solution, lacks_multipliers
 
 _MAX_IDLE_STAGES = 12  # in a row that end without progress
-_PROGRESS_FACTOR = 0.9
+_PROGRESS = 0.9  # the factor by which the residual must fall
 
 
-class State(AbstractState):
+class State(AbstractProgress):
+    point: Point
     members: tuple[Any, ...]
     steps: Array  # of each stage
     stage: Array
-    own_signal: Array  # of that stage
-    last_steps: Array
     least: Array  # the least residual at the end of any stage
     idle_stages: Array
+
+    def of_stage(self, name: str) -> Array:
+        """That integer attribute of the present stage's state."""
+        return jax.lax.select_n(self.stage, *(count(getattr(own, name)) for own in self.members))
+
+    @property
+    def evals(self) -> Array:
+        return count(sum(member.evals for member in self.members))
 
     @property
     def signal(self) -> Array:
         handing_over = jnp.where(self.stage < len(self.members) - 2, STALLED, count(ADAPT))
-        own = jnp.where(self.own_signal == FAILED, handing_over, self.own_signal)
+        own = self.of_stage("signal")
+        own = jnp.where(own == FAILED, handing_over, own)
         return jnp.where(self.idle_stages > _MAX_IDLE_STAGES, FAILED, own)
 
     @property
     def polish_patience(self) -> Array:
-        return jax.lax.select_n(self.stage, *(count(own.polish_patience) for own in self.members))
+        return self.of_stage("polish_patience")
+
+    @property
+    def stride(self) -> Array:
+        return self.of_stage("stride")
 
     @property
     def ray(self) -> Array | None:
         return getattr(self.members[0], "ray", None)
-
-    @property
-    def stride(self) -> Array:
-        return self.last_steps
 
     def only_if(self, active: Array) -> "State":
         return replace(self, stage=jnp.where(true_unless_batched(active), self.stage, -1))
@@ -65,10 +64,12 @@ class Chain(AbstractSolver):
     Attributes:
         stages: The last two are the local and the global method. Their states must have a `best`.
         global_first: Whether the global method goes first from a start that is not near a solution.
+        global_only: Whether it goes first in any case, and can stall as it would alone.
     """
 
     stages: tuple[AbstractSolver, ...]
     global_first: bool = eqx.field(static=True)
+    global_only: Array | None = None
 
     def head(self) -> AbstractSolver:
         """A solver that compiles faster, takes the same first steps, and then gives up."""
@@ -79,9 +80,15 @@ class Chain(AbstractSolver):
         return replace(
             each[0],
             stages=tuple(name for traits in each for name in traits.stages),
-            patience=None,
+            patience=self._if_alone(each[-1].patience, ENDLESS)
+            if self.global_only is not None
+            else None,
             needs_lapack=any(traits.needs_lapack for traits in each),
         )
+
+    def _if_alone(self, alone: Any, otherwise: Any) -> Array:
+        only = self.global_only
+        return count(otherwise if only is None else jnp.where(only, alone, otherwise))
 
     def _first_general(self, kkt: KKT, start: Point) -> Array:
         local = len(self.stages) - 2
@@ -91,16 +98,15 @@ class Chain(AbstractSolver):
         return count(jnp.where(warm, local, local + 1))
 
     def _init(self, kkt: KKT, start: Point) -> State:
-        members = tuple(stage._init(kkt, start) for stage in self.stages)
-        stage = count(0) if len(members) > 2 else self._first_general(kkt, start)
+        *members, last = (stage._init(kkt, start) for stage in self.stages)
+        stage = 0 if len(self.stages) > 2 else self._first_general(kkt, start)
+        # The test for a warm start takes one evaluation.
+        members[-1] = replace(members[-1], evals=members[-1].evals + int(self.global_first))
         return State(
             point=start,
-            evals=count(self.global_first) + sum(member.evals for member in members),
-            members=members,
-            steps=jnp.zeros(len(members), jnp.int32),
-            stage=stage,
-            own_signal=count(members[0].signal if len(members) > 2 else ADAPT),
-            last_steps=count(1),
+            members=(*members, last),
+            steps=jnp.zeros(len(self.stages), jnp.int32),
+            stage=self._if_alone(len(members), stage),
             least=jnp.full((), jnp.inf, start.x.dtype),
             idle_stages=count(0),
         )
@@ -121,35 +127,41 @@ class Chain(AbstractSolver):
     def _step(self, kkt: KKT, state: State) -> State:
         def step(index: int, state: State) -> State:
             new = self.stages[index]._step(kkt, state.members[index])
-            steps = state.steps + new.stride * np.int32(np.arange(len(self.stages)) == index)
-            state = _with_member(state, index, new)
-            return replace(state, point=new.point, steps=steps, last_steps=count(new.stride))
+            return replace(_with_member(state, index, new), point=new.point)
 
-        return self._in_stage(kkt, state, step)
+        new = self._in_stage(kkt, state, step)
+        present = jnp.arange(len(self.stages), dtype=jnp.int32) == state.stage
+        return replace(new, steps=state.steps + jnp.where(present, new.stride, 0))
 
     def _adapt(self, kkt: KKT, state: State) -> State:
         def adapt(index: int, state: State) -> State:
-            own, hand_over = state.members[index], functools.partial(self._hand_over, kkt, index)
-            ended = state.own_signal == FAILED
-            own = run_if(~ended, functools.partial(self.stages[index]._adapt, kkt), own)
-            return run_if(ended, hand_over, _with_member(state, index, own))
+            return _with_member(state, index, self.stages[index]._adapt(kkt, state.members[index]))
 
+        ended = (state.stage >= 0) & (state.of_stage("signal") == FAILED)
+        state = run_if(ended, functools.partial(self._hand_over, kkt), state)
         return self._in_stage(kkt, state, adapt)
 
-    def _hand_over(self, kkt: KKT, index: int, state: State) -> State:
+    def _hand_over(self, kkt: KKT, state: State) -> State:
         local = len(self.stages) - 2
-        if index < local:  # the general methods are still at the start
-            stage = self._first_general(kkt, state.members[local].point)
-            return replace(state, stage=stage, own_signal=count(ADAPT))
-        point, other = state.members[index].best, 2 * local + 1 - index
-        residual, resumed = kkt.residual(point), self.stages[other]._resume
-        idle = jnp.where(residual < _PROGRESS_FACTOR * state.least, 0, state.idle_stages + 1)
-        state = _with_member(state, other, resumed(kkt, state.members[other], point))
-        least = jnp.minimum(residual, state.least)
-        return replace(state, stage=count(other), least=least, idle_stages=idle)
+        from_local = state.stage == local
+        point = choose(from_local, *(member.best for member in state.members[local:]))
+
+        def resumed(index: int) -> State:
+            member = self.stages[index]._resume(kkt, state.members[index], point)
+            return replace(_with_member(state, index, member), stage=count(index))
+
+        residual = kkt.residual(point)
+        new = replace(
+            branch(from_local, lambda: resumed(local + 1), lambda: resumed(local)),
+            least=jnp.minimum(residual, state.least),
+            idle_stages=jnp.where(residual < _PROGRESS * state.least, 0, state.idle_stages + 1),
+        )
+        if not local:
+            return new
+        # After the specialist, the general methods are still at the start.
+        first = replace(state, stage=self._first_general(kkt, state.members[local].point))
+        return choose(state.stage < local, first, new)
 
 
 def _with_member(state: State, index: int, new: Any) -> State:
-    members = (*state.members[:index], new, *state.members[index + 1 :])
-    evals = state.evals + (new.evals - state.members[index].evals)
-    return replace(state, members=members, evals=evals, own_signal=count(new.signal))
+    return replace(state, members=(*state.members[:index], new, *state.members[index + 1 :]))

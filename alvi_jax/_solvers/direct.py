@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.control import replace, select
+from .._jax.control import choose, replace
 from .._model.kkt import KKT, Point
 from .base import CHECK, CONTINUE, FAILED, AbstractSolver, AbstractState, count
 
@@ -48,7 +48,7 @@ class AbstractDirect(AbstractSolver):
         x, p, steps, evals, hopeful, *ray = self._pass(kkt, state)
         point, steps = kkt.evaluate(x, p), jnp.maximum(steps, 1)
         return State(
-            point=select(point.finite, point, state.point),
+            point=choose(point.finite, point, state.point),
             evals=state.evals + evals + 1,
             passes=jnp.where(hopeful & point.finite, state.passes - 1, 0),
             last_steps=steps,

@@ -1,6 +1,7 @@
 """The default solver: a chain of stages, chosen for the problem."""
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from .._common.checks import require_instance
 from .._linalg import pivoting, relaxation
@@ -12,7 +13,7 @@ from . import fixed_point, interior_point, policy_iteration
 from .active_set import Exchanges
 from .alavi import ALAVI
 from .alavi_stage import LONGEST_RUN, ALAVIStage
-from .base import AbstractPreset, AbstractSolver, Request
+from .base import ENDLESS, AbstractPreset, AbstractSolver, Request, count
 from .chain import Chain
 from .newton import Attempts, Newton
 
@@ -77,8 +78,12 @@ class Hybrid(AbstractPreset):
             return ALAVI()._prepare(kkt, request)
         method, specialist = self.newton.linear_solver, self._specialist(kkt, request)
         cost = _newton_cost(kkt, method)
+        first_run = count(int(min(max(cost / 2, _SHORTEST_RUN), LONGEST_RUN)))
+        if request.global_only is not None:
+            first_run = jnp.where(request.global_only, ENDLESS, first_run)
         general = (
             Attempts(method, None if specialist else StepSolver(kkt, method), is_stage=True),
-            ALAVIStage(int(min(max(cost / 2, _SHORTEST_RUN), LONGEST_RUN))),
+            ALAVIStage(first_run),
         )
-        return Chain((specialist, *general) if specialist else general, cost > _CHEAP_NEWTON)
+        stages = (specialist, *general) if specialist else general
+        return Chain(stages, cost > _CHEAP_NEWTON, request.global_only)

@@ -126,7 +126,7 @@ class InteriorPoint(AbstractSolver):
     def _matrix(self, kkt: KKT, point: Point) -> Matrix:
         if (plan := self._plan(kkt)) is not None:
             return plan.at(kkt, point.x, point.p)
-        return WholeJacobian.of(jac.Jacobians(kkt, hoist=False).dense(point).finite())
+        return WholeJacobian.of(jac.Jacobians(kkt, hoist=False).dense(point))
 
     def _matrix_cost(self, kkt: KKT) -> int:
         return kkt.n if (plan := self._plan(kkt)) is None else plan.products

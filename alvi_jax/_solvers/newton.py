@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import require_choice
-from .._jax.control import replace, run_if, select
+from .._jax.control import choose, replace, run_if
 from .._jax.one_kernel import LARGEST_REDUCTION
 from .._linalg import jacobian as jac
 from .._linalg.elimination import LARGEST_ORDER
@@ -101,7 +101,7 @@ class Attempts(AbstractSolver):
         return State(
             point=start,
             evals=count(0),
-            attempt=unstarted(kkt, start),
+            attempt=unstarted(start),
             start=start,
             attempts=count(jnp.where(lacks_multipliers(kkt, start), SEEK_MULTIPLIERS, 0)),
             quota=count(2 if self.is_stage else _MAX_IDLE_ATTEMPTS),
@@ -109,23 +109,26 @@ class Attempts(AbstractSolver):
         )
 
     def _step(self, kkt: KKT, state: State) -> State:
-        attempt = advance(self.linear or StepSolver(kkt, self.method), state.attempt)
-        evals = state.evals + attempt.evals - state.attempt.evals
-        return replace(state, point=attempt.point, evals=evals, attempt=attempt)
+        attempt, evals = advance(self.linear or StepSolver(kkt, self.method), state.attempt)
+        return replace(
+            state, point=attempt.iterate.point, evals=state.evals + evals, attempt=attempt
+        )
 
     def _adapt(self, kkt: KKT, state: State) -> State:
         def restart(state: State) -> State:
             origin, quota, least = state.best, state.quota, state.least
             if self.is_stage:
-                origin = select(state.attempts == 1, state.start, origin)
+                origin = choose(state.attempts == 1, state.start, origin)
             else:
                 residual = kkt.residual(origin)
                 quota = jnp.where(
                     residual < 0.9 * least, state.attempts + _MAX_IDLE_ATTEMPTS, quota
                 )
                 least = jnp.minimum(residual, least)
-            attempt = begin(self.linear or StepSolver(kkt, self.method), origin, state.attempts)
-            counts = {"evals": state.evals + attempt.evals, "attempts": state.attempts + 1}
+            attempt, evals = begin(
+                self.linear or StepSolver(kkt, self.method), origin, state.attempts
+            )
+            counts = {"evals": state.evals + evals, "attempts": state.attempts + 1}
             return replace(state, attempt=attempt, quota=quota, least=least, **counts)
 
         return run_if(state.signal == ADAPT, restart, state)

@@ -9,6 +9,7 @@ without smoothing in turn: each kind solves problems on which the other sticks. 
 nothing to smooth, so they get Levenberg and Marquardt's steps in its place.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,20 +18,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.numerics import by_precision, divide, eps_of, finite_or, rms
-from .._jax.control import replace, select
+from .._jax.control import choose, replace, select
 from .._jax.one_kernel import map_rows
 from .._linalg.jacobian import DenseJacobian
 from .._linalg.newton_step import StepSolver, term_sizes
 from .._linalg.scaling import Scaling
 from .._linalg.system import System
 from .._model.kkt import KKT, Point
-from .base import AbstractState, count
+from .base import count
 
 _MAX_BACKTRACKS = 20
 _MEMORY = 5  # past merits that the line search may compare with
 _PROGRESS = 0.7  # the factor by which the merit must fall
 _ROUNDINGS = 4  # a row this many units in the last place from zero is taken to be zero
-_REFINE_EVERY = 4  # steps; fewer than an ordinary attempt's patience
+_REFINE_EVERY = 4  # steps; a power of 2, and fewer than an ordinary attempt's patience
 _GENTLE = 1e-6  # the share of a step that a start without its multipliers moves
 _ACTIVE = 0.03  # for such a start, the slack of an active row over the unbalanced force
 _OVERSHOOT = 100  # the growth in the merit at which the first move is shortened
@@ -58,7 +59,7 @@ class Control(NamedTuple):
     attempt: Any  # its index
 
 
-class Attempt(AbstractState):
+class Attempt(eqx.Module):
     iterate: Iterate
     scaling: Scaling
     control: Array
@@ -73,12 +74,12 @@ class Attempt(AbstractState):
 
 
 def _is_smooth(index: Array) -> Array:
-    return (index % 2 == 1) & (index != SEEK_MULTIPLIERS)
+    return (index & 1 == 1) & (index != SEEK_MULTIPLIERS)
 
 
 def _patience(index: Array) -> Array:
     """The steps that may pass without progress."""
-    steps = jnp.where(_is_smooth(index), 20, 6) * (1 + index // 2)
+    steps = jnp.where(_is_smooth(index), 20, 6) * (1 + (index >> 1))
     return jnp.where(index == SEEK_MULTIPLIERS, 2, steps)
 
 
@@ -139,8 +140,8 @@ def _first_move(kkt: KKT, scaling: Scaling, start: Point, gentle: Array, distanc
     return jnp.concatenate([x, p])
 
 
-def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
-    """Attempt number `index`, from `start`."""
+def begin(linear: StepSolver, start: Point, index: Array) -> tuple[Attempt, Array]:
+    """Attempt number `index`, from `start`, and the evaluations that it took."""
     kkt = linear.kkt
     scaling, cost = linear.scaling(start)
     most_trials = _MAX_FIRST_TRIALS
@@ -162,7 +163,7 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
 
     if kkt.structure.affine:
         # A later attempt starts where the residual understates the distance to a solution.
-        mu *= 10.0 ** jnp.minimum(index // 2, 3).astype(mu.dtype)
+        mu *= 10.0 ** jnp.minimum(index >> 1, 3).astype(mu.dtype)
         iterate, merit, trials = *trial(1.0), 1
     else:
         iterate, merit, trials = jax.lax.while_loop(
@@ -180,16 +181,8 @@ def begin(linear: StepSolver, start: Point, index: Array) -> Attempt:
         steps=0,
         attempt=index,
     )
-    return Attempt(
-        point=start,
-        evals=count(cost + trials),
-        iterate=iterate,
-        scaling=scaling,
-        control=jnp.array(control, merit.dtype),
-        merits=jnp.full(_MEMORY, merit),
-        best=start,
-        krylov_failed=jnp.zeros((), bool),
-    )
+    scalars = jnp.array(control, merit.dtype), jnp.full(_MEMORY, merit)
+    return Attempt(iterate, scaling, *scalars, start, jnp.zeros((), bool)), count(cost + trials)
 
 
 def _least_squares(jacobian: DenseJacobian, scaling: Scaling, b: Array) -> tuple[Array, Array]:
@@ -210,7 +203,8 @@ def _drift(kkt: KKT, scaling: Scaling, at: Iterate, fall: Array) -> Array:
     return jnp.where(fall < 0, smoothed(at.mu + fall) - at.point.w, 0.0)
 
 
-def advance(linear: StepSolver, state: Attempt) -> Attempt:
+def advance(linear: StepSolver, state: Attempt) -> tuple[Attempt, Array]:
+    """One step, and the evaluations that it took."""
     kkt, old, scaling, control = linear.kkt, state.iterate, state.scaling, Control(*state.control)
     w, normal, jacobian = old.point.w, _normal(scaling, old), linear.jacobian(old.point)
     per_column = 1 / scaling.column
@@ -221,7 +215,7 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     # Steps that chase rounding in large rows keep upsetting small ones, as at the end of a long
     # trajectory. Yet in float32 the tolerance is only a few roundings, so some steps must chase it
     # where no projection rounds. And once all is rounding, one more step may still refine it.
-    of_free = jnp.where(control.steps % _REFINE_EVERY == 0, 0.0, of_terms)
+    of_free = jnp.where(count(control.steps) & (_REFINE_EVERY - 1) == 0, 0.0, of_terms)
     ignored = (jnp.abs(normal) <= jnp.where(old.z == w, of_free, noise)) & (old_merit != 0)
     b = jnp.where(ignored, 0.0, -normal)
     shrunk = jnp.minimum(divide(old_merit, control.first_merit), 1.0)
@@ -236,7 +230,7 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     elif isinstance(jacobian, DenseJacobian):
         damped = *_least_squares(jacobian, scaling, b), jnp.zeros_like(delta)
         hessian, b, proximal = select(
-            _is_smooth(control.attempt), damped, (jacobian.hessian, b, delta)
+            _is_smooth(count(control.attempt)), damped, (jacobian.hessian, b, delta)
         )
         jacobian = replace(jacobian, hessian=hessian)
 
@@ -270,16 +264,10 @@ def advance(linear: StepSolver, state: Attempt) -> Attempt:
     first = old, jnp.zeros(2, w.dtype), count(-1)
     new, (merit, _), trial = jax.lax.while_loop(refused, backtrack, first)
     slow = (merit > 0.5 * old_merit) & (old.mu == 0)
-    return replace(
-        state,
-        point=new.point,
-        evals=state.evals + cost + trial + 1,
-        iterate=new,
-        control=jnp.array(_adapted(control, merit, trial, delta, error, slow), w.dtype),
-        merits=jnp.append(state.merits[1:], merit),
-        best=select(merit <= control.best_merit, new.point, state.best),
-        krylov_failed=krylov_failed,
-    )
+    adapted = jnp.array(_adapted(control, merit, trial, delta, error, slow), w.dtype)
+    merits = jnp.append(state.merits[1:], merit)
+    best = choose(merit <= control.best_merit, new.point, state.best)
+    return Attempt(new, scaling, adapted, merits, best, krylov_failed), count(cost + trial + 1)
 
 
 def _adapted(
@@ -295,27 +283,20 @@ def _adapted(
     damping = old.damping * relief * jnp.where(accepted, jnp.where(full, 0.3, 1.0), 100.0)
     least = jnp.where(passable, old.least_delta * relief * jnp.where(accurate, 0.2, 1), 10 * delta)
     progress = merit < _PROGRESS * old.progress_merit
+    patience = _patience(count(old.attempt)).astype(merit.dtype)
     hastened = jnp.where(accepted, old.stalls_at, old.stalls_at - 2)
     return old._replace(
         damping=jnp.clip(damping, eps_of(delta), 1.0),
         least_delta=jnp.clip(least, by_precision(delta, 1e-13, 1e-6), 1e-2),
         best_merit=jnp.minimum(merit, old.best_merit),
         progress_merit=jnp.where(progress, merit, old.progress_merit),
-        stalls_at=jnp.where(progress, old.steps + 1 + _patience(old.attempt), hastened),
+        stalls_at=jnp.where(progress, old.steps + 1 + patience, hastened),
         steps=old.steps + 1,
     )
 
 
-def unstarted(kkt: KKT, start: Point) -> Attempt:
+def unstarted(start: Point) -> Attempt:
     """An attempt that has already stalled at `start`, so that the first can begin."""
-    vector = jnp.zeros_like(start.w)
-    return Attempt(
-        point=start,
-        evals=count(0),
-        iterate=Iterate(vector, jnp.zeros((), vector.dtype), start),
-        scaling=Scaling(vector, vector),
-        control=jnp.zeros(len(Control._fields), vector.dtype),
-        merits=jnp.zeros(_MEMORY, vector.dtype),
-        best=start,
-        krylov_failed=jnp.zeros((), bool),
-    )
+    w, zeros = start.w, functools.partial(jnp.zeros, dtype=start.x.dtype)
+    scalars = zeros(len(Control._fields)), zeros(_MEMORY)
+    return Attempt(Iterate(w, zeros(()), start), Scaling(w, w), *scalars, start, jnp.array(False))

@@ -41,9 +41,9 @@ def _refutes(kkt: KKT, point: Point, y: Array) -> Array:
     terms = jnp.abs(point.theta) + jnp.abs(jax.jvp(kkt.theta, (x,), (probe(x) * x,))[1])
     g, (margin, rounding) = pullback(y), sums(y * point.theta, jnp.abs(y) * terms)
     reach = 1 + jnp.abs(x) + divide(jnp.abs(margin), leverage)
-    length = 10 * radius * divide(jnp.sum(reach**2), jnp.abs(margin))
-    move = kkt.domain.prox(x - length * g) - x
-    doubt = jnp.abs(move) * (divide(radius, length) * reach + 100 * eps_of(x) * jnp.abs(g))
+    rate = jnp.abs(margin) / (10 * jnp.sum(reach**2))  # the radius over λ
+    move = kkt.domain.prox(x - divide(radius, rate) * g) - x
+    doubt = jnp.abs(move) * (rate * reach + 100 * eps_of(x) * jnp.abs(g))
     return (margin > 0) & (margin + jnp.sum(g * move - doubt) > 100 * eps_of(x) * rounding)
 
 
@@ -85,7 +85,7 @@ class Search(NamedTuple):
                 attempt,
                 first,
             )
-            return Search(y, found, point.p, steps + steps // 2 + 1)
+            return Search(y, found, point.p, steps + (steps >> 1) + 1)
 
         return run_if(
             wanted & (now | (steps >= self.check_at) | (size > 4 * earlier)), search, self

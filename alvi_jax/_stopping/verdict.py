@@ -46,7 +46,8 @@ def grade(
     drift = _drift(point, start, scale.terms, errors, divide(weights, heaviest))
     of_failing = jnp.where(error <= threshold, residual, of_failing)
     error = jnp.maximum(error, drift)
-    score = jnp.where(error <= threshold, 2 * PASSED + _log(error), _log(of_failing))
+    passes = error <= threshold
+    score = _log(jnp.where(passes, error, of_failing)) + jnp.where(passes, 2 * PASSED, 0.0)
     return Quality(residual, error, excess, jnp.where(residual < jnp.inf, score, jnp.inf)), failing
 
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._common.numerics import divide, eps_of, finite_or, max_norm, norm, sizes
-from ..._jax.control import replace, select
+from ..._common.numerics import divide, eps_of, finite_or, max_norm, norm, norms, sizes
+from ..._jax.control import branch, choose, replace, select
 from ..._linalg.estimates import row_norms, spectral_norm
 from ..._linalg.forces import without_masks
 from ..._model.kkt import KKT, Point
@@ -35,10 +35,29 @@ class Steps(eqx.Module):
     failures: Array
     restart: Array  # whether the next step goes to the mean
     mean: Point  # over the period since the last restart
-    period: Array
-    total: Array
+    total: Array  # steps
+    began_at: Array
     anchor: Point  # where the period began
     last_merit: Array
+
+    @classmethod
+    def create(cls, start: Point, alpha: Array, slope: Array, tau: Array, rows: Array) -> "Steps":
+        return cls(
+            alpha=alpha,
+            longest=jnp.full_like(alpha, float(jnp.finfo(alpha.dtype).max) ** 0.5),
+            slope=slope,
+            ratio=jnp.ones_like(alpha),
+            omega=divide(_COUPLING**0.5, alpha * tau, 1.0),
+            tau=tau,
+            rows=rows,
+            failures=count(0),
+            restart=jnp.zeros((), bool),
+            mean=_without_g(start),
+            total=count(0),
+            began_at=count(0),
+            anchor=_without_g(start),
+            last_merit=jnp.full_like(alpha, jnp.inf),
+        )
 
     @property
     def dual_steps(self) -> Array:
@@ -48,58 +67,48 @@ class Steps(eqx.Module):
         return jnp.minimum(bound, 4 * self.omega**2 * self.alpha) * self.rows**2
 
 
+def _without_g(point: Point) -> Point:
+    return replace(point, g=None)
+
+
 def _scale_rows(kkt: KKT, x: Array) -> tuple[Array, Array]:
     if kkt.m == 0:
         return kkt.dual.layout.zeros(), jnp.zeros((), x.dtype)
-    norms = finite_or(row_norms(kkt, x))
+    lengths = finite_or(row_norms(kkt, x))
     if not kkt.structure.affine_constraints:
         # A curved row can be flat here, as |u|² <= 1 is at 0, and steep where it binds.
-        norms = jnp.maximum(norms, finite_or(jnp.abs(kkt.theta(x)) / (10 * norm(sizes(x)) + 1)))
-        norms = jnp.minimum(norms, float(jnp.finfo(x.dtype).max) ** 0.25)  # a row that never binds
-    rows = divide(1.0, kkt.dual.pool(norms), 1.0)
+        secants = finite_or(jnp.abs(kkt.theta(x)) / (10 * norm(sizes(x)) + 1))
+        limit = float(jnp.finfo(x.dtype).max) ** 0.25  # for a row that never binds
+        lengths = jnp.minimum(jnp.maximum(lengths, secants), limit)
+    rows = divide(1.0, kkt.dual.pool(lengths), 1.0)
     tau = spectral_norm(lambda v: rows * jax.jvp(kkt.theta, (x,), (v,))[1], x)
     return rows, jnp.maximum(finite_or(tau), 1.0)
 
 
 def initial_steps(kkt: KKT, start: Point) -> Steps:
     """Costs one evaluation of G, a short way downhill, for a first slope."""
-    x, size = start.x, max_norm(sizes(start.x))
+    x, size = start.x, sizes(max_norm(start.x))
     rows, tau = _scale_rows(kkt, x)
     force = without_masks(start.force, kkt.domain.distance_to_bound(x, start.force))
     push = force + kkt.linearize(x)[1](rows**2 * kkt.dual.prox(start.theta))
     nearby = kkt.domain.prox(x - 1e-2 * size * divide(push, max_norm(push)))
     change = jnp.where(force == start.force, kkt.bounded_operator(nearby) - start.g, 0.0)
-    slope = finite_or(divide(norm(change), norm(nearby - x)))
+    slope = finite_or(divide(*norms(change, nearby - x)))
     # With no slope to go by, the first step moves about as far as the point is large.
     flat = divide(jnp.maximum(size, 1.0), max_norm(force), 1.0)
     alpha = jnp.where(slope * flat > 1e-3, divide(0.5, slope), flat)
-    return Steps(
-        alpha=alpha,
-        longest=jnp.full_like(alpha, float(jnp.finfo(x.dtype).max) ** 0.5),
-        slope=slope,
-        ratio=jnp.ones_like(alpha),
-        omega=divide(_COUPLING**0.5, alpha * tau, 1.0),
-        tau=tau,
-        rows=rows,
-        failures=count(0),
-        restart=jnp.zeros((), bool),
-        mean=start,
-        period=count(0),
-        total=count(0),
-        anchor=start,
-        last_merit=jnp.full_like(alpha, jnp.inf),
-    )
+    return Steps.create(start, alpha, slope, tau, rows)
 
 
 def adapt(steps: Steps, x: Array, move: Array, change: Array, theta_change: Array | None) -> Steps:
     """The steps after a move that changed the operator by `change`."""
-    distance, tau = norm(move), steps.tau
+    (distance, size, difference), tau = norms(move, x, change), steps.tau
     # A move of rounding size says nothing about the slope, but must not stop α from growing.
-    informative = distance > eps_of(x) * norm(x)
+    informative = distance > eps_of(x) * size
     if theta_change is not None:
         secant = divide(norm(steps.rows * theta_change), distance)
         tau = jnp.where(informative, jnp.maximum(tau, secant), tau)
-    inverse_slope = jnp.where(informative, divide(distance, norm(change), jnp.inf), jnp.inf)
+    inverse_slope = jnp.where(informative, divide(distance, difference, jnp.inf), jnp.inf)
     alpha = jnp.minimum(
         _GROWTH * steps.alpha,
         (_PHI * steps.ratio / 4) * inverse_slope * (inverse_slope / steps.alpha),
@@ -112,13 +121,14 @@ def adapt(steps: Steps, x: Array, move: Array, change: Array, theta_change: Arra
 
 
 def accumulate(steps: Steps, point: Point) -> Steps:
-    period = steps.period + 1
-    weight = 1 / period.astype(point.x.dtype)
-    mean = jax.tree.map(lambda old, new: old + weight * (new - old), steps.mean, point)
-    mean = select(period == 1, point, mean)  # exactly, so that it stays in the domain
-    return replace(
-        steps, mean=mean, period=period, total=steps.total + 1, restart=jnp.zeros((), bool)
-    )
+    period = (steps.total + 1 - steps.began_at).astype(point.x.dtype)
+
+    def averaged(old: Array, new: Array) -> Array:
+        # The first is exact, so that the mean stays in the domain.
+        return jnp.where(period == 1, new, old + (1 / period) * (new - old))
+
+    mean = jax.tree.map(averaged, steps.mean, _without_g(point))
+    return replace(steps, mean=mean, total=steps.total + 1, restart=jnp.zeros((), bool))
 
 
 def back_off(steps: Steps) -> Steps:
@@ -151,28 +161,28 @@ def review(kkt: KKT, steps: Steps, point: Point) -> Steps:
 
     The mean is judged by the mean of F, which is exact for an affine problem and costs nothing.
     """
+    point, period = _without_g(point), steps.total - steps.began_at
     points = jax.tree.map(lambda *parts: jnp.stack(parts), point, steps.mean, steps.anchor)
     here, mean, anchor = jax.vmap(lambda at: _merit(kkt, steps, at))(points)
     merit = jnp.minimum(here, mean)
-    long = steps.period.astype(merit.dtype) >= 0.36 * steps.total.astype(merit.dtype)
+    long = period.astype(merit.dtype) >= 0.36 * steps.total.astype(merit.dtype)
     due = (merit <= 0.04 * anchor) | ((merit <= 0.64 * anchor) & (merit > steps.last_merit)) | long
-    due &= steps.period >= 8
-    to_mean = mean < here
-    end = select(to_mean, steps.mean, point)
 
-    omega = _rebalanced(steps, end) if kkt.m else steps.omega
-    restarted = replace(
-        steps,
-        omega=omega,
-        restart=to_mean,
-        period=count(0),
-        anchor=end,
-        last_merit=jnp.full_like(merit, jnp.inf),
-    )
-    if not kkt.structure.affine_constraints:
-        rows, tau = _scale_rows(kkt, point.x)
-        restarted = replace(restarted, rows=rows, tau=tau)
-    return select(due, restarted, replace(steps, last_merit=merit))
+    def restarted() -> Steps:
+        end, affine = choose(mean < here, steps.mean, point), kkt.structure.affine_constraints
+        rows, tau = (steps.rows, steps.tau) if affine else _scale_rows(kkt, point.x)
+        return replace(
+            steps,
+            omega=_rebalanced(steps, end) if kkt.m else steps.omega,
+            tau=tau,
+            rows=rows,
+            restart=mean < here,
+            began_at=steps.total,
+            anchor=end,
+            last_merit=jnp.full_like(merit, jnp.inf),
+        )
+
+    return branch(due & (period >= 8), restarted, lambda: replace(steps, last_merit=merit))
 
 
 def steady(kkt: KKT, steps: Steps, point: Point) -> Steps:
