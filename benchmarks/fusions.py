@@ -16,11 +16,11 @@ from .common import print_table
 
 PINNED = "0.10.2"
 CEILINGS = {
-    "Default": 485,
-    "`ALAVI()`": 332,
-    "QP layer": 612,
-    "QP layer with `ActiveSet()`": 374,
-    "Monotone network": 293,
+    "Default": 453,
+    "`ALAVI()`": 312,
+    "QP layer": 548,
+    "QP layer with `ActiveSet()`": 350,
+    "Monotone network": 285,
 }
 # Only machine code depends on these, and it is never run.
 OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}

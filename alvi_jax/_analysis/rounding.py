@@ -16,6 +16,8 @@ from .._jax.lapack import serialised
 from .._jax.programs import apply, equations, interpret, is_inexact, is_real, jit_body
 from .structure import BILINEAR, REARRANGING
 
+SEEDS = 4  # of perturbations
+_LONGEST_TABLE = 256
 _EXACT = REARRANGING | {"abs", "max", "min", "stop_gradient"}
 _ADDING = ("add", "add_any", "sub")
 _SUMMING = (BILINEAR - {"mul"}) | {"cumsum", "reduce_sum", "scatter-add"}
@@ -127,7 +129,7 @@ class Perturbed:
 
     def __call__(self, inputs: tuple[Array, ...], by: Perturbation) -> Any:
         known, slots, dtype = iter(self._known), iter(range(2 * self._sums)), inputs[0].dtype
-        errors = by.rounding * probe(jnp.zeros(2 * self._sums + 1, dtype), by.seed + 16)
+        errors = by.rounding * _signs(2 * self._sums + 1, dtype, 16, by.seed)
 
         def with_error(term: Array, error: Array) -> Array:
             return term + term * error.astype(term.dtype)
@@ -150,7 +152,7 @@ class Perturbed:
             elif name in _SUMMING and real:
                 i = real[-1] if name == "scatter-add" else min(real, key=lambda i: _size(eqn, i))
                 term = jnp.asarray(operands[i])
-                error = by.rounding * probe(jnp.zeros(term.size, dtype), by.seed + 32)
+                error = by.rounding * _signs(term.size, dtype, 32, by.seed)
                 operands[i] = with_error(term, error.reshape(term.shape))
             results = apply(eqn, operands)
             if _shifts(eqn, marks):
@@ -161,6 +163,15 @@ class Perturbed:
             return results, mark
 
         return self._treedef.unflatten(self._run(inputs, rule)[0])
+
+
+def _signs(size: int, dtype: Any, first: int, seed: Any) -> Array:
+    """Short ones come from a table, as XLA would repeat the hash in each kernel that reads one."""
+    like = jnp.zeros(size, dtype)
+    if size > _LONGEST_TABLE:
+        return probe(like, first + seed)
+    table = jnp.stack([probe(like, first + each) for each in range(SEEDS)])
+    return jax.lax.dynamic_index_in_dim(table, seed, keepdims=False, allow_negative_indices=False)
 
 
 def _size(eqn: Any, index: int) -> int:

@@ -23,6 +23,7 @@ Builder = Callable[[list[Array]], tuple[KKT, Array, Array]]  # from one instance
 
 _CACHE_BYTES = 2**20  # a core's L2 cache
 _ACCELERATOR_BYTES = 2**31
+_UNCHUNKED_BYTES = 2**23
 _WIDEST_ON_CPU = 32
 _WIDEST_WITH_SHARED_WEIGHTS = 256
 _NARROWEST = 8  # below this, the selects of `vmap` cost more than its vectors save
@@ -36,11 +37,15 @@ def chunk_width(instance_bytes: int, batch: int, device: str) -> int:
     return min(width, batch) if width >= _NARROWEST else 1
 
 
-def default_width(driver: Driver, kkt: KKT, batched: list[Array]) -> int:
-    batch = batched[0].shape[0]
-    traits, itemsize = driver.prepared(kkt).solver._traits(kkt), kkt.primal.layout.dtype.itemsize
+def default_width(driver: Driver, kkt: KKT, batched: list[Array], unchunked: int = 0) -> int:
+    """Instances that go singly need chunks only to save memory, so not below `unchunked` bytes."""
+    batch, driver = batched[0].shape[0], driver.prepared(kkt)
+    traits, itemsize = driver.solver._traits(kkt), kkt.primal.layout.dtype.itemsize
     data = sum(leaf.size * leaf.dtype.itemsize for leaf in batched) // batch
-    width = chunk_width(traits.footprint * itemsize + data, batch, platform())
+    each = traits.footprint * itemsize + data
+    if each * batch <= unchunked and _goes_singly(driver, kkt):
+        return batch
+    width = chunk_width(each, batch, platform())
     shares_weights = traits.is_vectorised and data < kkt.n**2 * itemsize // 2
     return max(width, min(batch, _WIDEST_WITH_SHARED_WEIGHTS)) if shares_weights else width
 
@@ -80,7 +85,7 @@ def run_batchable(driver: Driver, kkt: KKT, x0: Array, p0: Array) -> Outcome:
 
         batched = [leaves[i] for i in slots]
         driver, kkt, *_ = build([leaf[0] for leaf in batched])
-        width = default_width(driver, kkt, batched)
+        width = default_width(driver, kkt, batched, _UNCHUNKED_BYTES)
         if slots[0] < settings:  # the instances have different settings
             return map_chunks(lambda _, one: _run_in_lane(*build(one)), batched, width)
         return run_batch(driver, lambda one: build(one)[1:], batched, width, lambda *_: None)

@@ -58,27 +58,28 @@ def _joined(vectors: tuple[Array, ...]) -> list[Array]:
     return [jnp.concatenate(filled)] if is_short else filled
 
 
-def reduced(added: Sequence[Array], compared: Sequence[Array] = ()) -> Sequence[Array]:
-    """The sums of some arrays and the maxima of others, along the last axis.
+def reduced(
+    added: Sequence[Array], compared: Sequence[Array] = (), least: float = 0.0
+) -> Sequence[Array]:
+    """The sums of some arrays and the maxima of others, or `least`, along the last axis.
 
     Short ones of one shape are reduced in one kernel, which XLA does not vectorise.
     """
     arrays, count = (*added, *compared), len(added)
     if len(arrays) == 1 or arrays[0].shape[-1] > _SHORT:
-        return [v.sum(-1) for v in added] + [v.max(-1, initial=-jnp.inf) for v in compared]
+        return [v.sum(-1) for v in added] + [v.max(-1, initial=least) for v in compared]
 
     def combine(old: Any, new: Any) -> tuple[Array, ...]:
         pairs = enumerate(zip(old, new, strict=True))
         return tuple(jax.lax.add(*pair) if i < count else jax.lax.max(*pair) for i, pair in pairs)
 
-    first = tuple(np.array(0 if i < count else -np.inf, v.dtype) for i, v in enumerate(arrays))
+    first = tuple(np.array(0 if i < count else least, v.dtype) for i, v in enumerate(arrays))
     return jax.lax.reduce(arrays, first, combine, (arrays[0].ndim - 1,))
 
 
 def maxima(*vectors: Array) -> Sequence[Array]:
     """The largest entry of each vector, or zero, with NaN as infinity. It has no derivative."""
-    tops = reduced((), [where(jnp.isnan(v), jnp.full_like(v, jnp.inf), v) for v in vectors])
-    return [jax.lax.max(top, np.zeros((), top.dtype)) for top in tops]
+    return reduced((), [where(jnp.isnan(v), jnp.full_like(v, jnp.inf), v) for v in vectors])
 
 
 def sums(*vectors: Array) -> Sequence[Array]:
@@ -106,8 +107,10 @@ def safe_norm(x: Array) -> Array:
 
 def divide(numerator: Any, denominator: Array, default: Any = 0.0) -> Array:
     """The quotient, or `default` where the denominator is zero, with finite derivatives."""
-    nonzero = denominator != 0
-    return where(nonzero, numerator / where(nonzero, denominator, 1.0), default)
+    nonzero, stand_in = denominator != 0, 1.0
+    if np.size(numerator) > np.size(denominator):  # or XLA adds a kernel for the reciprocal
+        stand_in = jnp.maximum(jax.lax.stop_gradient(numerator), 1.0)
+    return where(nonzero, numerator / where(nonzero, denominator, stand_in), default)
 
 
 def typical(sizes: Array) -> Array:
@@ -124,6 +127,11 @@ def all_finite(*vectors: Array) -> Array:
 
 def finite_or(x: Array, default: Any = 0.0) -> Array:
     return where(jnp.isfinite(x), x, default)
+
+
+def indices(size: int) -> Any:
+    """0, 1, ... as a constant if that is short, since XLA would compile a kernel to count."""
+    return (np if size <= _SHORT else jnp).arange(size, dtype=np.int32)
 
 
 def probe(like: Array, seed: Any = 0) -> Array:

@@ -90,28 +90,34 @@ def _reduced(face: Face, entries: np.ndarray, hessians: Array) -> tuple[Array, A
     """
     kkt, x, p = face.kkt, face.point.x, face.point.p
     x_unit, p_unit = kkt.split(jnp.sqrt(face.row * face.column))
+    units = _by_player(x_unit[None], entries)
+    reduced = units.mT * hessians * units
+    normals = p_unit[:, None] * materialize(kkt.linearize(x)[1], p).T if kkt.m else None
+    if face.is_diagonal:  # then P is 0 or 1, and the scales are 0 where it is
+        return reduced, None if normals is None else _unit(_by_player(normals, entries) * units)
     slopes = _blocks(lambda v: face.project(jnp.append(v, 0 * p))[: kkt.n], entries, x)
-    basis = _by_player(x_unit[None], entries).mT * slopes  # a move is this times any vector
-    reduced = basis.mT @ hessians @ basis + slopes - slopes @ slopes
-    if not kkt.m:
+    reduced = slopes.mT @ reduced @ slopes + slopes - slopes @ slopes
+    if normals is None:
         return reduced, None
 
     def dual_slope(v: Array) -> Array:
         return face.project(jnp.append(0 * x, v))[kkt.n :]
 
-    normals = p_unit[:, None] * materialize(kkt.linearize(x)[1], p).T
     if kkt.dual.separable:
         shares = dual_slope(jnp.ones_like(p))
     else:
         shares, axes = serial(jnp.linalg.eigh, materialize(dual_slope, p))
         normals = axes.T @ normals
     normals, shares = _by_player(normals, entries), shares[None, :, None]
-    normals, binding = normals @ basis, shares > 1 - 100 * eps_of(x)
+    normals, binding = (normals * units) @ slopes, shares > 1 - 100 * eps_of(x)
     reduced += normals.mT @ (jnp.where(binding, 0.0, divide(shares, 1 - shares)) * normals)
+    return reduced, jnp.where(binding, _unit(normals), 0.0)
+
+
+def _unit(normals: Array) -> Array:
     # A row that barely reads a player is only rounding there, and must not grow to unit length.
     lengths = jnp.linalg.norm(normals, axis=2, keepdims=True)
-    normals = jnp.where(binding, normals / jnp.maximum(lengths, eps_of(x) ** 0.25), 0.0)
-    return reduced, finite_or(normals)
+    return finite_or(normals / jnp.maximum(lengths, eps_of(normals) ** 0.25))
 
 
 def _is_semidefinite_along(matrices: Array, normals: Array | None) -> Array:

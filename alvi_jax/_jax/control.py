@@ -62,9 +62,13 @@ def in_any_lane(condition: Array) -> Array:
     return unvmap_any(condition)
 
 
+def most_of_lanes(count: Array) -> Array:
+    """The integer itself, or under `vmap` the largest of any instance."""
+    return unvmap_max(count)
+
+
 def least_of_lanes(count: Array) -> Array:
-    """The integer itself, or under `vmap` the least of any instance."""
-    return -unvmap_max(-count)
+    return -most_of_lanes(-count)
 
 
 @custom_vmap

@@ -88,6 +88,13 @@ def map_rows(fn: Callable[[Any], T], rows: Any) -> T:
     return jax.lax.map(fn, rows) if in_one_kernel() else jax.vmap(fn)(rows)
 
 
+def matmul(a: Any, b: Any) -> Any:
+    """`a @ b`, which one kernel computes as a single sum if that is small, or else row by row."""
+    if in_one_kernel() and len(a) * b.size <= LARGEST_REDUCTION:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    return map_rows(lambda row: row @ b, a)
+
+
 def _is_argument(array: Any) -> bool:
     return array.size > 0 and not is_concrete(array)
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._common.numerics import indices
+
 LARGEST_ORDER = 48  # beyond this, LAPACK repays the cost of separate kernels
 
 
@@ -15,7 +17,7 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
 
 def eliminate(matrix: Array, b: Array) -> Array:
     """The solution of `matrix` x = `b`, with partial pivoting."""
-    index = jnp.arange(b.size, dtype=jnp.int32)
+    index = jnp.asarray(indices(b.size))
 
     def forward(rows: Array, k: Array) -> tuple[Array, None]:
         column = pick(rows, k, axis=1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import divide, finite_or, norm, probe
+from .._common.numerics import divide, finite_or, indices, norm, probe
 from .._model.kkt import KKT
 
 _ROW_PROBES = 16  # random products, which give a row's norm to about a fifth
@@ -26,7 +26,7 @@ def spectral_norm(linear: Callable[[Array], Array], like: Array, iterations: int
 def row_norms(kkt: KKT, x: Array) -> Array:
     """The Euclidean norm of each row of ∇Θ(x): exact for few rows, sampled for many."""
     if kkt.m <= 4 * _ROW_PROBES:
-        pullback, index = kkt.pullback(x)[1], jnp.arange(kkt.m)
+        pullback, index = kkt.pullback(x)[1], indices(kkt.m)
         return jax.lax.map(lambda row: norm(pullback((index == row).astype(x.dtype))), index)
 
     def add(seed: Array, total: Array) -> Array:

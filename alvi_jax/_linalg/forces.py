@@ -21,7 +21,7 @@ def without_masks(force: Array, distance_to_bound: Array, cap: float | None = No
     size, stoppable = jnp.abs(force), distance_to_bound < jnp.inf
     logs, suspect = jnp.log(size), stoppable & (size > 0)
     added = jnp.where(suspect, logs, 0.0), suspect.astype(logs.dtype)
-    found = reduced(added, [jnp.where(stoppable, -jnp.inf, logs)])
+    found = reduced(added, [jnp.where(stoppable, -jnp.inf, logs)], -jnp.inf)
     total, count, certain = (part[..., None] for part in found)
     # Masks may be most of the entries, so the typical size is taken from the lower part.
     usual = mean_where(logs, suspect & (count * (logs - math.log(2)) <= total))

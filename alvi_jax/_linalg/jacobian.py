@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._common.numerics import finite_or
+from .._common.numerics import finite_or, indices
 from .._jax.one_kernel import in_one_kernel, map_rows
 from .._model.kkt import KKT, Point
 
@@ -58,8 +58,9 @@ def require_dense_fits(kkt: KKT, name: str, advice: str) -> None:
 
 def materialize(linear: Linear, like: Array) -> Array:
     """The matrix of a linear map, built a bounded number of columns at a time."""
+    index = indices(like.size)
     # The barrier keeps XLA from folding products with closed-over matrices at compile time.
-    basis = jax.lax.optimization_barrier(jnp.eye(like.size, dtype=like.dtype))
+    basis = jax.lax.optimization_barrier((index[:, None] == index[None]).astype(like.dtype))
     batch = max(_BATCH_ENTRIES // max(like.size, 1), 1)
     if in_one_kernel():
         return map_rows(linear, basis).T

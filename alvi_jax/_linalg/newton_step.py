@@ -134,5 +134,5 @@ def term_sizes(jacobian: jac.Linear, point: Point) -> Array:
     w, constants = point.w, jnp.abs(jnp.concatenate([point.g, point.theta]))
     if isinstance(jacobian, jac.DenseJacobian):
         return jacobian.largest(jnp.abs(w)) + constants
-    slopes = jax.vmap(lambda seed: jacobian(probe(w, seed) * w))(jnp.arange(_PROBES))
+    slopes = jax.vmap(jacobian)(jnp.stack([probe(w, seed) * w for seed in range(_PROBES)]))
     return jnp.max(jnp.abs(slopes), axis=0) + constants

@@ -26,7 +26,7 @@ from .._jax.one_kernel import as_one_kernel
 from .._model.kkt import KKT, Point
 from .._model.polyhedra import bounds, is_polyhedron, simplex_rows
 from .elimination import pick
-from .jacobian import Jacobians
+from .jacobian import Jacobians, times
 from .system import inverse_of
 
 _MAX_ROWS = 500
@@ -170,7 +170,7 @@ class Pivoting(eqx.Module):
         It solves for the move from `point`, so a second call refines the result of the first.
         """
         floor, ceiling, start, force = self._seen_from(kkt, point)
-        move = self.inverse @ force
+        move = times(self.inverse, force)
         levels = self.rows @ move
         terms = jnp.abs(self.rows) @ (jnp.abs(point.x) + jnp.abs(move))
         soft, least, most = _soft_bounds(kkt, start)
@@ -196,7 +196,7 @@ class Pivoting(eqx.Module):
         limit = jnp.minimum(max_changes, (4 if soft is None else 8) * levels.size + 10)
         end, blocked = as_one_kernel(lambda: _exchanges(first, rows, self.usable, limit))
         rise = jnp.where(end.active, end.values, -rows.surplus(end.side))
-        x = point.x - move - self.inverse @ (rise @ self.rows)
+        x = point.x - move - self._response(rise)
         resting = 0.0 if soft is None else jnp.where(end.side > 0, least, most)
         p = jnp.where(end.active, start + self.scale * rise, resting)[: kkt.m] if kkt.m else point.p
         if not kkt.primal.is_everything:  # put held entries exactly on their bounds
@@ -204,12 +204,16 @@ class Pivoting(eqx.Module):
         ray = self._ray(end, blocked)[: kkt.m] if kkt.m else point.p
         return kkt.domain.prox(x), kkt.dual.prox(p), end.changes, self.usable & (end.row < 0), ray
 
+    def _response(self, multipliers: Array) -> Array:
+        """How far these multipliers push x back."""
+        return times(self.inverse, times(self.rows.T, multipliers))
+
     def _ray(self, end: _Tableau, blocked: Array) -> Array:
         """The multipliers of the active rows that cancel the force of the `blocked` one."""
 
         def refine(_: Any, ray: Array) -> Array:
-            levels = jnp.where(end.active, self.rows @ (self.inverse @ (ray @ self.rows)), 0.0)
-            return ray - jnp.where(end.active, levels @ end.slopes, 0.0)
+            levels = jnp.where(end.active, times(self.rows, self._response(ray)), 0.0)
+            return ray - jnp.where(end.active, times(end.slopes.T, levels), 0.0)
 
         # The second pass removes the rounding that the exchanges have left in the tableau.
         ray = jax.lax.fori_loop(

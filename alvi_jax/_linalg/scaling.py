@@ -91,7 +91,7 @@ def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, support: Support | None
     in place. Sinkhorn's go first, and bring a low power mean of each row and column to 1. Every
     nonzero counts in that, yet one that is only rounding counts for little."""
     support = support or Support.whole(kkt)
-    blocks = jnp.stack([jacobian.hessian, jacobian.hessian.T]), jacobian.rows
+    blocks = jnp.abs(jnp.stack([jacobian.hessian, jacobian.hessian.T])), jnp.abs(jacobian.rows)
 
     def norms(reduce: Callable[..., Array], hessians: Array, rows: Array, scales: Array) -> Array:
         pairs = hessians, scales[::-1]
@@ -100,10 +100,7 @@ def equilibrate_dense(kkt: KKT, jacobian: DenseJacobian, support: Support | None
             return scales * jax.vmap(each)(pairs[0], v=pairs[1])
         return scales * map_rows(lambda pair: each(pair[0], v=pair[1]), pairs)
 
-    live, roots = (
-        jnp.stack([support.live] * 2),
-        [jnp.sqrt(jnp.sqrt(jnp.abs(block))) for block in blocks],
-    )
+    live, roots = jnp.stack([support.live] * 2), [jnp.sqrt(jnp.sqrt(block)) for block in blocks]
     counts = jnp.maximum(norms(jnp.sum, jnp.sign(blocks[0]), jnp.sign(blocks[1]), live), 1.0)
     untied, limit = Support(support.live, support.pool), tiny_of(live) ** -0.1
     scales = _sweeps(

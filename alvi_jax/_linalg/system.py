@@ -16,14 +16,14 @@ from jax import Array
 
 from .._common.numerics import finite_or
 from .._jax.lapack import serial
-from .._jax.one_kernel import in_one_kernel, map_rows
+from .._jax.one_kernel import in_one_kernel, matmul
 from .._model.blocks import Block
 from .._model.kkt import KKT
 from .elimination import eliminate
 from .jacobian import DenseJacobian, Linear, can_eliminate, materialize, times
 from .scaling import Scaling
 
-_SMALL_INVERSE = 64
+_SMALL_INVERSE = 32
 
 
 def _prox_derivative(block: Block, z: Array, step: Array, mu: Any) -> Linear:
@@ -140,7 +140,9 @@ class System:
         # The rows of p give (δ P + I - P) y_p = b_p + Â P y_x. Put that in the rows of x.
         schur = jacobian.hessian
         if kkt.m:
-            schur += map_rows(lambda column: (p_row * p_column * weigh(column)) @ rows, pushes.T)
+            schur += matmul(
+                jax.vmap(lambda column: p_row * p_column * weigh(column))(pushes.T), rows
+            )
         identity = jnp.eye(kkt.n, dtype=schur.dtype)
         scaled = x_row[:, None] * schur * x_column[None, :]
         moved, projector = (jax.vmap(self._primal)(m) for m in (scaled, identity))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import by_precision, maxima
+from .._common.numerics import by_precision, indices, maxima
 from .._jax.control import choose, replace, run_if
 from .._model.kkt import KKT, Point
 from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, FAILED, STALLED, count
@@ -116,7 +116,7 @@ class Test(NamedTuple):
 
             field, scale, evals = run_if(fresh, measured, (field, scale, evals))
         quality, failing = grade(kkt, tolerance, scale, kkt.with_field(w, field), self.start)
-        is_x, passes = jnp.arange(w.size) < kkt.n, tolerance.accepts(*quality[:2])
+        is_x, passes = indices(w.size) < kkt.n, tolerance.accepts(*quality[:2])
         moves = jnp.abs(w - old.best)
         size, extent, extent_x, moved, largest_term = maxima(
             jnp.where(is_x, jnp.abs(report.point.w), 0.0),

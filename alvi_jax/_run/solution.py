@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import is_concrete
+from .._jax.control import most_of_lanes
 from .._jax.exporting import make_exportable
 
 
@@ -162,4 +163,5 @@ def raise_if_failed(tree: Any, code: Array) -> Any:
             raise eqx.EquinoxRuntimeError(lane + _message(int(worst)))
         return tree
     messages = [_message(index) for index in range(len(STATUS_NAMES))]
+    worst = most_of_lanes(worst)
     return eqx.branched_error_if(tree, worst != CONVERGED, worst, messages)

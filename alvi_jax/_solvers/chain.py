@@ -22,7 +22,7 @@ _PROGRESS = 0.9  # the factor by which the residual must fall
 class State(AbstractProgress):
     point: Point
     members: tuple[Any, ...]
-    steps: Array  # of each stage
+    steps: tuple[Array, ...]  # of each stage
     stage: Array
     least: Array  # the least residual at the end of any stage
     idle_stages: Array
@@ -105,7 +105,7 @@ class Chain(AbstractSolver):
         return State(
             point=start,
             members=(*members, last),
-            steps=jnp.zeros(len(self.stages), jnp.int32),
+            steps=(count(0),) * len(self.stages),
             stage=self._if_alone(len(members), stage),
             least=jnp.full((), jnp.inf, start.x.dtype),
             idle_stages=count(0),
@@ -127,11 +127,10 @@ class Chain(AbstractSolver):
     def _step(self, kkt: KKT, state: State) -> State:
         def step(index: int, state: State) -> State:
             new = self.stages[index]._step(kkt, state.members[index])
-            return replace(_with_member(state, index, new), point=new.point)
+            steps = _with_item(state.steps, index, state.steps[index] + new.stride)
+            return replace(_with_member(state, index, new), point=new.point, steps=steps)
 
-        new = self._in_stage(kkt, state, step)
-        present = jnp.arange(len(self.stages), dtype=jnp.int32) == state.stage
-        return replace(new, steps=state.steps + jnp.where(present, new.stride, 0))
+        return self._in_stage(kkt, state, step)
 
     def _adapt(self, kkt: KKT, state: State) -> State:
         def adapt(index: int, state: State) -> State:
@@ -164,4 +163,8 @@ class Chain(AbstractSolver):
 
 
 def _with_member(state: State, index: int, new: Any) -> State:
-    return replace(state, members=(*state.members[:index], new, *state.members[index + 1 :]))
+    return replace(state, members=_with_item(state.members, index, new))
+
+
+def _with_item(items: tuple[Any, ...], index: int, new: Any) -> tuple[Any, ...]:
+    return *items[:index], new, *items[index + 1 :]

@@ -81,9 +81,8 @@ class Hybrid(AbstractPreset):
         first_run = count(int(min(max(cost / 2, _SHORTEST_RUN), LONGEST_RUN)))
         if request.global_only is not None:
             first_run = jnp.where(request.global_only, ENDLESS, first_run)
-        general = (
-            Attempts(method, None if specialist else StepSolver(kkt, method), is_stage=True),
-            ALAVIStage(first_run),
-        )
+        # Newton seldom runs after a specialist, so it is given only matrices that exist anyway.
+        shared = StepSolver(kkt, method) if isinstance(specialist, Exchanges | None) else None
+        general = Attempts(method, shared, is_stage=True), ALAVIStage(first_run)
         stages = (specialist, *general) if specialist else general
         return Chain(stages, cost > _CHEAP_NEWTON, request.global_only)

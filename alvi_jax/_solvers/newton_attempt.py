@@ -19,7 +19,7 @@ from jax import Array
 
 from .._common.numerics import by_precision, divide, eps_of, finite_or, rms
 from .._jax.control import choose, replace, select
-from .._jax.one_kernel import map_rows
+from .._jax.one_kernel import matmul
 from .._linalg.jacobian import DenseJacobian
 from .._linalg.newton_step import StepSolver, term_sizes
 from .._linalg.scaling import Scaling
@@ -188,7 +188,7 @@ def begin(linear: StepSolver, start: Point, index: Array) -> tuple[Attempt, Arra
 def _least_squares(jacobian: DenseJacobian, scaling: Scaling, b: Array) -> tuple[Array, Array]:
     """The H and the right-hand side of the normal equations."""
     scaled = scaling.row[:, None] * jacobian.hessian * scaling.column[None]
-    gram = map_rows(lambda column: column @ scaled, scaled.T)
+    gram = matmul(scaled.T, scaled)
     return gram / scaling.row[:, None] / scaling.column[None], b @ scaled
 
 

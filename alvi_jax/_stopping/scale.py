@@ -4,14 +4,14 @@ A row's error is a componentwise backward error, after Oettli and Prager: about 
 in its own terms that would make it exact. No row lends scale to another.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.rounding import Perturbation, Perturbed
+from .._analysis.rounding import SEEDS, Perturbation, Perturbed
 from .._common.numerics import by_precision, divide, finite_or, max_norm, probe, tiny_of
 from .._jax.control import run_if
 from .._linalg.elimination import pick
@@ -20,7 +20,7 @@ from ..sets._row_test import resolution, rounding_weight, secant_length
 from .tolerance import default_rtol
 
 _TERMS, _DOUBT, _AHEAD, _BEHIND, _TRAVEL = range(5)  # the kinds of sample
-_PROBES = 4  # directions for each of the first two
+_FAR = _AHEAD, _BEHIND
 _ONWARD = 0.618  # of the way from the start; a whole multiple could land on the next solution
 _FADED = 1e3  # the fall along that way
 _BEND = 32  # the ratio of a secant to the slope, beyond which the secant is ignored
@@ -71,38 +71,33 @@ def measure(
     travel = jnp.minimum(x_reach, jnp.abs(x - x0))
     used = [_TERMS] + [_DOUBT] * (not fn.is_plain) + [_AHEAD, _BEHIND] * fn.may_fade
     used += [_TRAVEL] * (by_travel and x.dtype == np.float64 and (kkt.m > 0 or not fn.is_opaque))
-    repeated = 1 if fn.is_plain else 2  # the kinds that take several samples
-    samples = _PROBES * repeated + len(used) - repeated
+    rounding, tiny = rtol * min(weight, resolution(x)), 1e6 * tiny_of(x)
+    settings = {  # the move of x, the share of p that moves, and the perturbation
+        _TERMS: (length * x_reach, length, length * weight, length, 0),
+        _DOUBT: (rtol * x_doubt, rtol * resolution(x), rounding, np.inf, 0),
+        _AHEAD: (onward, 0, rounding, np.inf, tiny),
+        _BEHIND: (back, 0, rounding, np.inf, 0),
+        _TRAVEL: (length * travel, 10 * length / _HEADROOM, length * weight / _HEADROOM, length, 0),
+    }
+    moves = jnp.stack([settings[kind][0] for kind in used])
+    # The first direction scales the point, which terms of one sign cannot cancel.
+    probes = (probe(w, seed) for seed in range(1, SEEDS))
+    directions = jnp.stack([-jnp.sign(w), *probes, *[jnp.ones_like(w)] * fn.may_fade])
 
-    def sample(index: Array, found: Array) -> Array:
-        seed = jnp.where(index < _PROBES * repeated, index % _PROBES, 1)
-        slot = jnp.maximum(index // _PROBES, index - (_PROBES - 1) * repeated)
+    def sample(row: tuple[Array, Array]) -> Array:
+        (slot, direction, seed), (share, error, limit, least) = row
+        dx, dp = kkt.split(pick(directions, direction))
+        near = kkt.domain.perturbed(x, dx * pick(moves, slot)), p + share * dp * p_reach
+        return fn(near, Perturbation(error, limit, least, seed))[0]
 
-        def chosen(*options: Any) -> Array:
-            values = [jnp.asarray(options[kind], x.dtype) for kind in used]
-            return jax.lax.select_n(slot, *values) if len(used) > 1 else values[0]
-
-        # The first direction scales the point, which terms of one sign cannot cancel.
-        dx, dp = kkt.split(jnp.where(seed == 0, -jnp.sign(w), probe(w, seed)))
-        moves = length * dx * x_reach, rtol * dx * x_doubt, onward, back, length * dx * travel
-        p_move = chosen(length, rtol * resolution(x), 0.0, 0.0, 10 * length / _HEADROOM)
-        rounding = rtol * min(weight, resolution(x))
-        by = Perturbation(
-            rounding=chosen(length * weight, *[rounding] * 3, length * weight / _HEADROOM),
-            limit=chosen(length, jnp.inf, jnp.inf, jnp.inf, length),
-            least=chosen(0.0, 0.0, 1e6 * tiny_of(x), 0.0, 0.0),
-            seed=seed,
-        )
-        new = fn((kkt.domain.perturbed(x, chosen(*moves)), p + p_move * dp * p_reach), by)[0]
-        size = jnp.where(chosen(1, 1, 0, 0, 1) > 0, finite_or(jnp.abs(new - field)), jnp.abs(new))
-        largest = jnp.maximum(pick(found, slot), size)
-        return jax.lax.dynamic_update_index_in_dim(
-            found, largest, slot, 0, allow_negative_indices=False
-        )
-
-    nothing = jnp.zeros((len(used), w.size), x.dtype)
-    stacked = jax.lax.fori_loop(np.int32(0), np.int32(samples), sample, nothing)
-    found = {kind: stacked[slot] for slot, kind in enumerate(used)}
+    samples = [(k, seed) for k in used for seed in (range(SEEDS) if k <= _DOUBT else [1])]
+    indices = [(used.index(k), SEEDS if k in _FAR else seed, seed) for k, seed in samples]
+    scalars = [settings[kind][1:] for kind, _ in samples]
+    fields = jax.lax.map(sample, (np.array(indices, np.int32), np.array(scalars, x.dtype)))
+    found: dict[int, Array] = {}
+    for (kind, _), new in zip(samples, fields, strict=True):
+        size = jnp.abs(new) if kind in _FAR else finite_or(jnp.abs(new - field))
+        found[kind] = jnp.maximum(found[kind], size) if kind in found else size
     terms = found[_TERMS] * (1 / length)
     doubt = terms * (0.0 if kkt.domain.is_everything else resolution(x))  # projections round
     if not fn.is_plain:
@@ -126,7 +121,7 @@ def measure(
         here = jnp.abs(field) + 4 * rtol * (terms + uncounted)
         terms = jnp.where(_fades(here, found[_AHEAD], found[_BEHIND]), jnp.nan, terms)
     floor = (_FLOOR * rtol * kkt.primal.separable * doubt + uncounted * _ROUNDING) / terms
-    return field, Scale(terms, floor), samples + 1
+    return field, Scale(terms, floor), len(samples) + 1
 
 
 def _fades(here: Array, ahead: Array, behind: Array) -> Array:

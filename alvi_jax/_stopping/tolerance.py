@@ -43,7 +43,9 @@ class Tolerance(eqx.Module):
     def accepts(self, residual: Array, error: Array) -> Array:
         """Whether a point may be called converged."""
         passed = residual <= jnp.asarray(self.atol, residual.dtype)
-        if self.relative:  # a residual of zero alone may be a force that has underflowed
+        if self.rtol is None:
+            passed = error <= self.threshold(error)
+        elif self.relative:  # a residual of zero alone may be a force that has underflowed
             passed = (passed & (self.atol > 0)) | (error <= self.threshold(error))
         return passed & (residual < jnp.inf)
 

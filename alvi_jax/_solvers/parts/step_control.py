@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._common.numerics import divide, eps_of, finite_or, max_norm, norm, norms, sizes
+from ..._common.numerics import divide, eps_of, finite_or, max_norm, norm, norms, sizes, sums
 from ..._jax.control import branch, choose, replace, select
 from ..._linalg.estimates import row_norms, spectral_norm
 from ..._linalg.forces import without_masks
@@ -102,13 +102,13 @@ def initial_steps(kkt: KKT, start: Point) -> Steps:
 
 def adapt(steps: Steps, x: Array, move: Array, change: Array, theta_change: Array | None) -> Steps:
     """The steps after a move that changed the operator by `change`."""
-    (distance, size, difference), tau = norms(move, x, change), steps.tau
+    (moved, size, difference), tau = sums(move**2, x**2, change**2), steps.tau
     # A move of rounding size says nothing about the slope, but must not stop α from growing.
-    informative = distance > eps_of(x) * size
+    informative, distance = moved > eps_of(x) ** 2 * size, jnp.sqrt(moved)
     if theta_change is not None:
         secant = divide(norm(steps.rows * theta_change), distance)
         tau = jnp.where(informative, jnp.maximum(tau, secant), tau)
-    inverse_slope = jnp.where(informative, divide(distance, difference, jnp.inf), jnp.inf)
+    inverse_slope = jnp.where(informative, distance / jnp.sqrt(difference), jnp.inf)
     alpha = jnp.minimum(
         _GROWTH * steps.alpha,
         (_PHI * steps.ratio / 4) * inverse_slope * (inverse_slope / steps.alpha),
