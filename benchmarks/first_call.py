@@ -70,7 +70,7 @@ def apart(*words):
 def rows():
     for form, label in (("solve", "`solve`"), ("grad", "`jit(grad(...))`")):
         jobs = [functools.partial(apart, "first", name, form) for name in ("ours", "qpax")]
-        (own,), (peer,) = in_turns(jobs, rounds=2)
+        (own,), (peer,) = in_turns(jobs, rounds=5)
         yield label, duration(own), duration(peer), f"{own / peer:.1f}"
 
 
