@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import probe
+from .._common.numerics import LONGEST_CONSTANT, pick, probe
 from .._jax.lapack import serialised
 from .._jax.programs import apply, equations, interpret, is_inexact, is_real, jit_body
 from .structure import BILINEAR, REARRANGING
 
 SEEDS = 4  # of perturbations
-_LONGEST_TABLE = 256
 _EXACT = REARRANGING | {"abs", "max", "min", "stop_gradient"}
 _ADDING = ("add", "add_any", "sub")
 _SUMMING = (BILINEAR - {"mul"}) | {"cumsum", "reduce_sum", "scatter-add"}
@@ -168,10 +167,9 @@ class Perturbed:
 def _signs(size: int, dtype: Any, first: int, seed: Any) -> Array:
     """Short ones come from a table, as XLA would repeat the hash in each kernel that reads one."""
     like = jnp.zeros(size, dtype)
-    if size > _LONGEST_TABLE:
+    if size > LONGEST_CONSTANT:
         return probe(like, first + seed)
-    table = jnp.stack([probe(like, first + each) for each in range(SEEDS)])
-    return jax.lax.dynamic_index_in_dim(table, seed, keepdims=False, allow_negative_indices=False)
+    return pick(jnp.stack([probe(like, first + each) for each in range(SEEDS)]), seed)
 
 
 def _size(eqn: Any, index: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 _SHORT = 64
-_LONGEST_CONSTANT = 256
+LONGEST_CONSTANT = 256  # entries of a vector that is written into the program
 
 
 def eps_of(x: Any) -> float:
@@ -47,8 +47,11 @@ def max_norm(x: Array) -> Array:
 
 def worst(*errors: Array) -> Array:
     """The largest entry of non-negative vectors, with NaN as infinity."""
-    tops = [where(jnp.isnan(e), jnp.full_like(e, jnp.inf), e) for e in _joined(errors)]
-    return functools.reduce(jnp.maximum, map(jnp.max, tops))
+    return functools.reduce(jnp.maximum, (jnp.max(_nan_as_inf(e)) for e in _joined(errors)))
+
+
+def _nan_as_inf(x: Array) -> Array:
+    return where(jnp.isnan(x), jnp.full_like(x, jnp.inf), x)
 
 
 def _joined(vectors: tuple[Array, ...]) -> list[Array]:
@@ -79,7 +82,7 @@ def reduced(
 
 def maxima(*vectors: Array) -> Sequence[Array]:
     """The largest entry of each vector, or zero, with NaN as infinity. It has no derivative."""
-    return reduced((), [where(jnp.isnan(v), jnp.full_like(v, jnp.inf), v) for v in vectors])
+    return reduced((), [_nan_as_inf(v) for v in vectors])
 
 
 def sums(*vectors: Array) -> Sequence[Array]:
@@ -134,12 +137,18 @@ def indices(size: int) -> Any:
     return (np if size <= _SHORT else jnp).arange(size, dtype=np.int32)
 
 
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
 def probe(like: Array, seed: Any = 0) -> Array:
     """A fixed pseudo-random vector with entries of either sign and sizes in [0.5, 1].
 
     An integer hash compiles much faster than `jax.random`, and a short constant faster still.
     """
-    xp: Any = np if isinstance(seed, int) and like.shape[0] <= _LONGEST_CONSTANT else jnp
+    xp: Any = np if isinstance(seed, int) and like.shape[0] <= LONGEST_CONSTANT else jnp
     bits = xp.arange(like.shape[0], dtype=np.uint32) + xp.full(1, seed + 1, np.uint32) * 7654321
     for multiplier in (0x2C1B3C6D, 0x297A2D39, 0x2C1B3C6D):
         bits = (bits ^ (bits >> 15)) * multiplier

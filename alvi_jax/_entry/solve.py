@@ -29,7 +29,7 @@ from .._run.driver import Driver, Outcome
 from .._run.history import Recording, trace_metric
 from .._run.solution import Average, Solution, status_from_code
 from .._solvers.alavi import ALAVI
-from .._solvers.base import AbstractSolver
+from .._solvers.base import ENDLESS, AbstractSolver
 from .._solvers.chain import Chain
 from .._solvers.hybrid import Hybrid
 from .._sparse.pattern_check import check_given_pattern
@@ -125,7 +125,7 @@ def _new_plan(
     if is_concrete(max_steps):
         require_count("max_steps", max_steps)
         # As a float the limit is traced, so a new one does not recompile.
-        max_steps = int(max_steps) if unrolled else float(min(max_steps, 2**30))
+        max_steps = int(max_steps) if unrolled else float(min(max_steps, ENDLESS))
     elif unrolled:
         raise ValueError("`max_steps` must be a Python integer with `UnrolledAdjoint`.")
     tolerance = Tolerance.create(rtol, atol)

@@ -14,12 +14,11 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.tree_util import Partial
 
-from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, probe
+from .._common.numerics import by_precision, divide, eps_of, finite_or, max_norm, norm, pick, probe
 from .._jax.control import in_any_lane, run_where_needed, select
 from .._jax.lapack import serial
 from .._jax.platforms import platform
 from .._jax.programs import Closed
-from .elimination import pick
 from .jacobian import Linear
 from .krylov import gmres
 

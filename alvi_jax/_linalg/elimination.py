@@ -4,15 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import indices
+from .._common.numerics import indices, pick
 
 LARGEST_ORDER = 48  # beyond this, LAPACK repays the cost of separate kernels
-
-
-def pick(array: Array, index: Array, axis: int = 0) -> Array:
-    return jax.lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )
 
 
 def eliminate(matrix: Array, b: Array) -> Array:

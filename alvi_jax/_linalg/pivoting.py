@@ -19,13 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._common.numerics import by_precision, divide, eps_of, max_norm
+from .._common.numerics import by_precision, divide, eps_of, max_norm, pick
 from .._jax.control import in_any_lane
 from .._jax.lapack import serial
 from .._jax.one_kernel import as_one_kernel
 from .._model.kkt import KKT, Point
 from .._model.polyhedra import bounds, is_polyhedron, simplex_rows
-from .elimination import pick
 from .jacobian import Jacobians, times
 from .system import inverse_of
 

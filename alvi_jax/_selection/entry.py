@@ -20,7 +20,7 @@ from .._jax.compiling import compiled
 from .._model.problem import VI, require_problem
 from .._model.tracing import traced
 from .._run.solution import raise_if_failed, status_code, status_from_code
-from .._solvers.base import AbstractSolver
+from .._solvers.base import ENDLESS, AbstractSolver
 from .._stopping.tolerance import Tolerance
 from .base import AbstractSelector, Search, Selection, Settings
 from .bilevel import Bilevel, bind_levels
@@ -92,7 +92,7 @@ def make_plan(
         max_steps = method._default_steps
     if is_concrete(max_steps):
         require_count("max_steps", max_steps)
-        max_steps = float(min(max_steps, 2**30))  # traced, so a new limit does not recompile
+        max_steps = float(min(max_steps, ENDLESS))  # traced, so a new limit does not recompile
     settings = Settings(Tolerance.create(rtol, atol), outer_rtol, max_steps, int(history))
     return Plan(method, settings, bool(throw))
 

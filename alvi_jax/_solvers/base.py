@@ -59,8 +59,11 @@ class Traits:
 
 
 class AbstractProgress(eqx.Module):
-    """What a state shows the driver, besides `point` and `evals`. These are properties, as each
-    field costs a kernel in every loop, and a `StepperState` is saved with a state inside."""
+    """What a state shows the driver, besides `point` and `evals`.
+
+    These are properties: a field would cost a kernel in every loop, and change the leaves of a
+    saved `StepperState`.
+    """
 
     @property
     def signal(self) -> Any:

@@ -77,12 +77,11 @@ class Chain(AbstractSolver):
 
     def _traits(self, kkt: KKT) -> Traits:
         each = [stage._traits(kkt) for stage in self.stages]
+        may_stall = self.global_only is not None
         return replace(
             each[0],
             stages=tuple(name for traits in each for name in traits.stages),
-            patience=self._if_alone(each[-1].patience, ENDLESS)
-            if self.global_only is not None
-            else None,
+            patience=self._if_alone(each[-1].patience, ENDLESS) if may_stall else None,
             needs_lapack=any(traits.needs_lapack for traits in each),
         )
 

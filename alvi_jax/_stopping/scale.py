@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 
 from .._analysis.rounding import SEEDS, Perturbation, Perturbed
-from .._common.numerics import by_precision, divide, finite_or, max_norm, probe, tiny_of
+from .._common.numerics import by_precision, divide, finite_or, max_norm, pick, probe, tiny_of
 from .._jax.control import run_if
-from .._linalg.elimination import pick
 from .._model.kkt import KKT
 from ..sets._row_test import resolution, rounding_weight, secant_length
 from .tolerance import default_rtol
