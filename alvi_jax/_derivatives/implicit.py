@@ -134,7 +134,7 @@ def _solution_jvp(treedef: Any, throw: bool, primals: Any, tangents: Any) -> tup
         system = face.following(kkt, at)
         shift, b = system.right_side(functools.partial(_rebuilt, treedef, leaves), varied, moving)
         sample = _sample(face, treedef, leaves, list(moving))
-        solve = functools.partial(_solve, face, solver, sample, code, throw)
+        solve = functools.partial(_solve, face, solver, sample, *noise_floor(face), code, throw)
         # JAX cannot differentiate a linear solve whose matrix and right-hand side are both
         # constant, so the matrix is given a dependence on the point that amounts to nothing.
         nothing = 0 * at
@@ -189,13 +189,20 @@ def _advice(face: Face, solver: Any) -> str:
 
 
 def _solve(
-    face: Face, solver: Any, sample: Array, code: Array, throw: bool, transposed: bool, b: Array
+    face: Face,
+    solver: Any,
+    sample: Array,
+    cutoff: Array,
+    near_multiple: Array,
+    code: Array,
+    throw: bool,
+    transposed: bool,
+    b: Array,
 ) -> tuple[Array, Array, Array]:
     """Solves with the system of a face or with its transpose, and fails loudly. Also returns
     whether the result is exact, and whether it is kept."""
     usable, converged = codes.is_differentiable(code), code == codes.CONVERGED
     with full_precision():
-        cutoff, near_multiple = noise_floor(face)
         solve = functools.partial(Solves(face, transposed, cutoff, sample).solve, solver, usable)
         if relaxation.contracts(face.kkt) and not face.is_scaled:
             solve = functools.partial(_by_contraction, face, transposed)
