@@ -17,7 +17,7 @@ from .._model.kkt import KKT, Point
 from .._solvers.base import ADAPT_EVERY, CHECK, CONTINUE, FAILED, STALLED, count
 from .._stopping.scale import Scale, measure
 from .._stopping.tolerance import Tolerance, default_rtol
-from .._stopping.verdict import PASSED, Quality, grade, snapped
+from .._stopping.verdict import PASSED, Quality, grade, grade_by_residual, snapped
 from . import solution as codes
 
 _PROGRESS = 0.105  # a score must fall by this much to count as progress: a factor of 0.9
@@ -103,19 +103,22 @@ class Test(NamedTuple):
     def update(self, old: Monitor, report: Report) -> Monitor:
         """Grade the solver's point or the trial, and decide what comes next."""
         kkt, tolerance, steps = self.kkt, self.tolerance, report.steps
-        stepping, snapping = old.task == _STEPPING, old.task > 0
+        stepping, snapping = old.task == _STEPPING, (old.task > 0) & tolerance.relative
         w = jnp.where(stepping, report.point.w, old.trial)
         fresh = (~stepping | (report.signal >= CHECK)) & old.running  # for `vmap`
         stalled = jnp.where(stepping, report.signal >= STALLED, old.stalled)
         field, scale, evals = report.point.field, old.scale, count(0)
-        if scale is not None:
+        if scale is None:  # the only trial is then the solver's own point
+            w, quality = report.point.w, grade_by_residual(kkt, report.point)
+            failing = jnp.ones(w.shape, bool)
+        else:
 
             def measured(_: Any) -> tuple[Array, Scale, Array]:
                 field, scale, evals = measure(kkt, w, self.start.w, stalled, tolerance.rtol is None)
                 return field, scale, count(evals)
 
             field, scale, evals = run_if(fresh, measured, (field, scale, evals))
-        quality, failing = grade(kkt, tolerance, scale, kkt.with_field(w, field), self.start)
+            quality, failing = grade(kkt, tolerance, scale, kkt.with_field(w, field), self.start)
         is_x, passes = indices(w.size) < kkt.n, tolerance.accepts(*quality[:2])
         moves = jnp.abs(w - old.best)
         size, extent, extent_x, moved, largest_term = maxima(

@@ -22,8 +22,15 @@ class Quality(NamedTuple):
     score: Array  # a logarithm that ranks points: the lower, the better
 
 
+def grade_by_residual(kkt: KKT, point: Point) -> Quality:
+    """A point's quality under a tolerance with no relative part."""
+    residual = kkt.residual(point)
+    infinity = jnp.full_like(residual, jnp.inf)
+    return Quality(residual, infinity, infinity, _log(residual))
+
+
 def grade(
-    kkt: KKT, tolerance: Tolerance, scale: Scale | None, point: Point, start: Point
+    kkt: KKT, tolerance: Tolerance, scale: Scale, point: Point, start: Point
 ) -> tuple[Quality, Array]:
     """A point's quality, and its failing rows.
 
@@ -32,9 +39,6 @@ def grade(
     """
     # A bound can hide an infinite field, but f - f is NaN there.
     residuals = kkt.natural_map(point) + (point.field - point.field)
-    if scale is None:
-        (residual,), infinity = maxima(residuals), jnp.full((), jnp.inf, residuals.dtype)
-        return Quality(residual, infinity, infinity, _log(residual)), residuals > 0
     errors, threshold = kkt.errors(point, scale.terms), tolerance.threshold(residuals)
     failing, weights = (
         ~(errors <= threshold),
