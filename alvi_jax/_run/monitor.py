@@ -103,6 +103,7 @@ class Test(NamedTuple):
     def update(self, old: Monitor, report: Report) -> Monitor:
         """Grade the solver's point or the trial, and decide what comes next."""
         kkt, tolerance, steps = self.kkt, self.tolerance, report.steps
+        # Nothing snaps without a scale, and saying so lets XLA drop the kernels that test noise.
         stepping, snapping = old.task == _STEPPING, (old.task > 0) & tolerance.relative
         w = jnp.where(stepping, report.point.w, old.trial)
         fresh = (~stepping | (report.signal >= CHECK)) & old.running  # for `vmap`
@@ -110,7 +111,7 @@ class Test(NamedTuple):
         field, scale, evals = report.point.field, old.scale, count(0)
         if scale is None:  # the only trial is then the solver's own point
             w, quality = report.point.w, grade_by_residual(kkt, report.point)
-            failing = jnp.ones(w.shape, bool)
+            failing = jnp.ones(w.shape, bool)  # read only when snapping
         else:
 
             def measured(_: Any) -> tuple[Array, Scale, Array]:
