@@ -26,7 +26,6 @@ _SNAPS = 4  # zeroing the entries of one row can show up the next
 _NOISE = 1e-4  # a residual is noise at this share of the first one, or of the largest term
 _VANISHING = 1e-3  # near a solution, only a row that vanishes there has an error above this
 _UNBALANCED = 0.03  # the error of a row whose terms hardly cancel
-_ALL_BUT_POLISHED = 1e-3  # of the default tolerance
 _STEPPING = -1
 
 
@@ -137,16 +136,13 @@ class Test(NamedTuple):
         is_noise = (moved <= _NOISE * extent_x) | (is_tiny & (old.quality.error > _UNBALANCED))
         cleaner = passes & is_noise
         better = (quality.score < old.quality.score) | tolerance.satisfies(quality)
-        better = jnp.where(stepping, better, ~snapping | cleaner)
+        better = jnp.where(stepping, better, ~snapping | (cleaner & better))
         kept = old.best, old.quality, old.scale
         best, best_quality, best_scale = choose(better, (w, quality, scale), kept)
         # Rows that passed by the old scale may fail by the new, and then have progress to make.
         progress = stepping & (quality.score < old.least_score - _PROGRESS)
         setback = (old.task == 0) & (quality.score > old.quality.score)
         least = jnp.where(setback, jnp.maximum(old.least_score, quality.score), old.least_score)
-        # Beside a point that is all but polished, it is no progress that its zeros' noise shrinks.
-        polished = quality.excess < _ALL_BUT_POLISHED * default_rtol(w)
-        least = jnp.where(snapping & cleaner & polished, quality.score, least)
         new = replace(
             old,
             evals=old.evals + evals,
@@ -176,10 +172,13 @@ class Test(NamedTuple):
         measured_now = ~stepping | (fresh & better)
         quiet = quality.residual <= _NOISE * largest_force
         noisy = stalled | (quiet & (quality.error > _VANISHING))
-        wants_zeros = jnp.where(snapping, ~cleaner, measured_now & ~passes & noisy & (steps > 0))
+        # The solver never sees the zeros, so while it polishes, its points need them again.
+        polishing = progress & (old.quality.score < PASSED)
+        wanted = (polishing | (measured_now & noisy & (steps > 0))) & ~passes
+        wants_zeros = jnp.where(snapping, ~cleaner, wanted)
         # A second try begins with the tiny entries alone, and spares the large ones.
         task = jnp.maximum(old.task, 0) + 1
-        exhausted = snapping & passes
+        exhausted = snapping & (passes | ~is_noise)  # more zeros would only move it further
         task = jnp.where(exhausted, jnp.where(task <= _SNAPS + 1, _SNAPS + 1, 3 * _SNAPS), task)
         wants_zeros &= (task <= 2 * _SNAPS) & old.running
         again, largest = task == _SNAPS + 1, jnp.where(task <= _SNAPS, jnp.inf, _NOISE * extent)
