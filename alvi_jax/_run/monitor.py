@@ -173,12 +173,13 @@ class Test(NamedTuple):
         quiet = quality.residual <= _NOISE * largest_force
         noisy = stalled | (quiet & (quality.error > _VANISHING))
         # The solver never sees the zeros, so while it polishes, its points need them again.
+        # A failing point is progress only if the best one passed by a scale of its own.
         polishing = progress & (old.quality.score < PASSED)
         wanted = (polishing | (measured_now & noisy & (steps > 0))) & ~passes
         wants_zeros = jnp.where(snapping, ~cleaner, wanted)
         # A second try begins with the tiny entries alone, and spares the large ones.
         task = jnp.maximum(old.task, 0) + 1
-        exhausted = snapping & (passes | ~is_noise)  # more zeros would only move it further
+        exhausted = snapping & ~is_noise  # more zeros would only move it further
         task = jnp.where(exhausted, jnp.where(task <= _SNAPS + 1, _SNAPS + 1, 3 * _SNAPS), task)
         wants_zeros &= (task <= 2 * _SNAPS) & old.running
         again, largest = task == _SNAPS + 1, jnp.where(task <= _SNAPS, jnp.inf, _NOISE * extent)
